@@ -1,0 +1,1 @@
+"""From a decoder to its error process and error rates."""

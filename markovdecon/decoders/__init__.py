@@ -1,0 +1,1 @@
+"""Decoders: from samples back to input symbols."""

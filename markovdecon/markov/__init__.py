@@ -1,0 +1,1 @@
+"""Markov processes and their solvers. Nothing here knows of decoding."""

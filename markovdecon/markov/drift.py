@@ -1,0 +1,186 @@
+"""Drift inequalities over infinitely many levels, proved in interval arithmetic.
+
+A process says how to bound ΔV = PV - V on a span of levels. The search for the set C, the constants
+and a suitable V is the same for all processes.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+from flint import arb, ctx
+
+from markovdecon.errors import AnalysisError
+from markovdecon.markov.spans import FAR, PROOF_BITS, Block, Span, Tail, tails_toward
+from markovdecon.numerics.balls import constant_ball, exact_value
+from markovdecon.numerics.ranges import Range
+
+if TYPE_CHECKING:
+    from markovdecon.markov.levels import LevelKernel
+
+
+class Increments(ABC):
+    """Rigorous bounds on ΔV for one function V on one process."""
+
+    # How many spans a search may examine, and how much of the far drift it insists on keeping.
+    budget: int
+    margin: float
+
+    def __init__(self, process: "LevelKernel", function: sp.Expr) -> None:
+        self.process, self.function = process, function
+
+    @abstractmethod
+    def most(self, span: Span, goal: arb) -> arb:
+        """A number above ΔV on the span. It may take more trouble while that exceeds ``goal``."""
+
+    @abstractmethod
+    def least_value(self, span: Span) -> arb:
+        """A number below V on the span."""
+
+    @abstractmethod
+    def failing_state(self, tail: Tail, epsilon: arb) -> Any:
+        """A state from which, level after level, ΔV > -ε; with ε = 0, ΔV tends to 0 or is ≥ 0."""
+
+    @abstractmethod
+    def sinks(self, tail: Tail) -> bool:
+        """Whether V is proved to tend to -∞ along the tail."""
+
+
+def fails(change: Range, tail: Tail, epsilon: arb) -> bool:
+    """Whether ΔV in this range is above -ε on the whole tail; for ε = 0, above every -ε in the end."""
+    if epsilon.is_zero():
+        return bool(change.low[0] >= 0 or change.low[1] < 0)
+    return bool(tail.arithmetic().infimum(change) > -epsilon)
+
+
+@dataclass(frozen=True)
+class DriftCertificate:
+    """ΔV ≤ -ε + b·1_C on the whole state space, where C is all the states on the ``levels``.
+
+    V is bounded below. Dividing V and b by ε gives Meyn and Tweedie's form, with ε = 1.
+    """
+
+    function: sp.Expr
+    epsilon: sp.Expr
+    b: sp.Expr
+    levels: range
+
+    def normalized(self) -> "DriftCertificate":
+        """The same inequality with ε = 1."""
+        return DriftCertificate(self.function / self.epsilon, sp.S.One, self.b / self.epsilon, self.levels)
+
+
+def prove_drift(increments: Increments, epsilon: sp.Expr | None = None) -> DriftCertificate | None:
+    """A certificate with a small set C, for the given ε or for some ε ≤ 1."""
+    with ctx.workprec(PROOF_BITS):
+        goal = _goal(increments) if epsilon is None else (-constant_ball(epsilon)).upper()
+        reached = None if goal is None else inward_tails(increments, goal)
+        if goal is None or reached is None:
+            return None
+        outer = increments.process._between(list(reached))
+        core, worst = _shrunk(increments, outer, goal, list(reached.values()))
+        pieces = _slices(core, increments.budget)
+        excess = max(increments.most(piece, arb.pos_inf()) for piece in pieces)
+        floor = min(increments.least_value(span) for span in [*reached, *_slices(outer, increments.budget)])
+        if not (excess.is_finite() and floor.is_finite()):
+            return None
+        proved = _rounded(min(-worst, arb(1)), math.floor) if epsilon is None else epsilon
+        b = _rounded(max((excess + constant_ball(proved)).upper(), arb(0)), math.ceil)
+        # A requested ε that is no binary fraction was rounded up; what was proved may then be a hair less.
+        if epsilon is not None and not -worst >= constant_ball(epsilon):
+            proved = _rounded(-worst, math.floor, 40)
+        return DriftCertificate(increments.function, proved, b, core.levels())
+
+
+def _slices(block: Block, budget: int) -> list[Block]:
+    return [Block(level, level) for level in block.levels()] if block.size <= budget else [block]
+
+
+def _rounded(number: arb, rounding: Any, digits: int = 3) -> sp.Rational:
+    if number.is_zero():
+        return sp.S.Zero
+    unit = sp.Integer(10) ** (math.floor(float(number.log()) / math.log(10)) - digits + 1)
+    return rounding(exact_value(number) / unit) * unit
+
+
+def _goal(increments: Increments) -> arb | None:
+    """The bound to ask of ΔV outside C: -1 where V allows it, or else some share of the far drift."""
+    far = [Tail(side, FAR) for side in increments.process._sides()]
+    if all(increments.most(tail, arb(-1)) <= -1 for tail in far):
+        return arb(-1)
+    slight = -(arb(2) ** -900)
+    bound = max(increments.most(tail, slight) for tail in far)
+    return min((bound * increments.margin).upper(), slight) if bound <= slight else None
+
+
+def inward_tails(increments: Increments, goal: arb | None = None) -> dict[Tail, arb] | None:
+    """For each open side, the longest tail found on which ΔV ≤ goal, with the bound reached."""
+    goal = _goal(increments) if goal is None else goal
+    if goal is None:
+        return None
+    reached = {}
+    for side in increments.process._sides():
+        if not increments.most(Tail(side, FAR), goal) <= goal:
+            return None
+        for tail in tails_toward(side, increments.process._tail_start(side)):
+            if (bound := increments.most(tail, goal)) <= goal:
+                reached[tail] = bound
+                break
+    return reached
+
+
+def _shrunk(increments: Increments, outer: Block, goal: arb, bounds: list[arb]) -> tuple[Block, arb]:
+    """Peel levels off both ends while the goal holds there. Also returns the worst bound outside."""
+
+    def outermost_failure(block: Block, side: int) -> int | None:
+        pending = [block]
+        for _ in range(increments.budget):
+            if not pending:
+                return None
+            piece = pending.pop()
+            if (bound := increments.most(piece, goal)) <= goal:
+                bounds.append(bound)
+            elif piece.size == 1:
+                return piece.lower
+            else:
+                pending += piece.halves()[::side]
+        return (pending[-1].upper if side > 0 else pending[-1].lower) if pending else None
+
+    upper = outermost_failure(outer, 1)
+    upper = outer.lower if upper is None else upper
+    lower = outermost_failure(Block(outer.lower, upper), -1)
+    return Block(upper if lower is None else lower, upper), max(bounds, default=goal)
+
+
+def inward_template(process: "LevelKernel") -> tuple[Increments, dict[Tail, arb]] | None:
+    """The first of the process's templates for V whose drift points inward on every tail."""
+    with ctx.workprec(PROOF_BITS):
+        try:
+            for function in process._templates():
+                increments = process._increments(function)
+                if (reached := inward_tails(increments)) is not None:
+                    return increments, reached
+        except AnalysisError:
+            pass
+    return None
+
+
+def escape(process: "LevelKernel") -> tuple[sp.Expr, Tail] | None:
+    """A V of bounded increments that grows along a tail, where ΔV ≥ 0.
+
+    Far enough out, V is then a submartingale that starts above all its values off the tail. By
+    optional stopping the mean time to leave the tail is infinite.
+    """
+    with ctx.workprec(PROOF_BITS):
+        for side in process._sides():
+            try:
+                for function in process._linear_templates():
+                    increments = process._increments(-function)
+                    if increments.most(Tail(side, FAR), arb(0)) <= 0:
+                        tails = tails_toward(side, process._tail_start(side))
+                        return function, next(t for t in tails if increments.most(t, arb(0)) <= 0)
+            except AnalysisError:
+                continue
+    return None

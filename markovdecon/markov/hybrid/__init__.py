@@ -1,0 +1,1 @@
+"""Kernels on an interval times the integers."""

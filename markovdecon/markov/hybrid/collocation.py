@@ -1,0 +1,344 @@
+"""A hybrid kernel as a matrix that acts on piecewise polynomials.
+
+The invariant density has kinks, but Pv is smooth wherever v is. So it is the action on functions
+that is discretised: each row integrates the polynomials exactly against the kernel at one node.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy as sp
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from markovdecon.errors import AccuracyError, InputError
+from markovdecon.markov.hybrid.mesh import Mesh, to_legendre
+from markovdecon.markov.spans import Block
+from markovdecon.numerics.charts import COORDINATE, Chart
+from markovdecon.numerics.compiling import array_function, jit
+from markovdecon.numerics.quadrature import gauss_points
+
+if TYPE_CHECKING:
+    from markovdecon.markov.hybrid.kernel import HybridKernel
+
+_ROWS_AT_ONCE = 1000
+
+
+def common_chart(kernels: Sequence["HybridKernel"]) -> Chart:
+    """One chart that suits all the kernels."""
+    return max((kernel._chart for kernel in kernels), key=lambda chart: chart.log_odds)
+
+
+@lru_cache(maxsize=2048)
+def on_arrays(
+    expression: sp.Basic, chart: Chart, *others: sp.Symbol, target: bool = False
+) -> Callable[..., np.ndarray]:
+    """The expression as a function of arrays: the coordinate first, then the other symbols."""
+    rewritten = chart.target(expression) if target else chart.function(expression)
+    return array_function(rewritten, (COORDINATE, *others))
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """One branch of one move, at those of many states where it can happen. The limits are the noise's."""
+
+    rows: np.ndarray
+    weight: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    jump: int
+    is_atom: bool
+    # The next coordinate, from indices into ``rows`` and values of the noise.
+    target: Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def _outcomes(kernel: "HybridKernel", chart: Chart, t: np.ndarray, d: np.ndarray) -> Iterator[_Outcome]:
+    def at(expression: sp.Basic, rows: Any = slice(None)) -> np.ndarray:
+        return on_arrays(expression, chart, kernel.level)(t[rows], d[rows])
+
+    for move, branches in zip(kernel.moves, kernel._branches, strict=True):
+        weight, shift = at(move.probability), at(move.shift)
+        if not (weight > -1e-12).all():
+            raise InputError(f"a move's probability is {_at_state(~(weight > -1e-12), weight, chart, t, d)}")
+        for branch in branches:
+            rows = np.flatnonzero(weight > 0)
+            for guard in branch.guards:
+                rows = rows[at(guard, rows) == 1]
+            if len(rows):
+                lower, upper = (at(limit, rows) - shift[rows] for limit in (branch.lower, branch.upper))
+                jump, memory = branch.values
+                update = on_arrays(memory, chart, kernel.level, kernel.noise.symbol, target=True)
+                is_atom = not memory.has(kernel.noise.symbol)
+                target = _target(update, t[rows], d[rows], shift[rows])
+                yield _Outcome(rows, weight[rows], lower, upper, int(jump), is_atom, target)
+
+
+def _target(
+    update: Callable[..., np.ndarray], *state: np.ndarray
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    t, d, shift = state
+    return lambda index, noise: update(t[index], d[index], shift[index] + noise)
+
+
+def _at_state(mask: np.ndarray, values: np.ndarray, chart: Chart, t: np.ndarray, d: np.ndarray) -> str:
+    k = np.argmax(mask)
+    return f"{values[k]:.10g} at the state ({chart.value_at(t[k]):.10g}, {d[k]:.0f})"
+
+
+def _pieces(outcome: _Outcome, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The noise's cells cut to each state's limits: the state's index, and each piece's ends."""
+    left, right = (
+        np.maximum(cells[:-1], outcome.lower[:, None]),
+        np.minimum(cells[1:], outcome.upper[:, None]),
+    )
+    index, cell = np.nonzero(left < right)
+    return index, left[index, cell], right[index, cell]
+
+
+def _cut_at_edges(
+    outcome: _Outcome, pieces: tuple[np.ndarray, ...], edges: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Cut the pieces further, where the next coordinate crosses from one panel to another."""
+    index, left, right = pieces
+    nudge = 1e-13 * (right - left)
+    ends = np.array([left + nudge, right - nudge])
+    reached = np.clip(outcome.target(index, ends), edges[0] - 1, edges[-1] + 1)
+    first, last = (
+        np.searchsorted(edges, reached.min(axis=0), "right"),
+        np.searchsorted(edges, reached.max(axis=0)),
+    )
+    counts = np.maximum(last - first, 0) * np.isfinite(reached).all(axis=0)
+    piece = np.repeat(np.arange(len(index)), counts)
+    edge = edges[first[piece] + np.arange(len(piece)) - np.repeat(np.cumsum(counts) - counts, counts)]
+    cuts = _crossings(lambda which, x: outcome.target(index[piece[which]], x) - edge[which], *ends[:, piece])
+    owners, marks = np.r_[np.arange(len(index)), piece], np.r_[left, cuts]
+    order = np.lexsort((marks, owners))
+    owners, marks = owners[order], marks[order]
+    is_last = np.r_[owners[1:] != owners[:-1], True]
+    return index[owners], marks, np.where(is_last, right[owners], np.roll(marks, -1))
+
+
+def _crossings(
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray], a: np.ndarray, b: np.ndarray
+) -> np.ndarray:
+    """A root in each bracket, by the Illinois method. A linear function takes one step."""
+    which, roots, tolerance = np.arange(len(a)), (a + b) / 2, 1e-14 * (np.abs(a) + np.abs(b))
+    fa, fb = function(which, a), function(which, b)
+    with np.errstate(all="ignore"):
+        for _ in range(80):
+            x = b - fb * (b - a) / (fb - fa)
+            x = np.where((x - a) * (x - b) <= 0, x, (a + b) / 2)
+            x = np.where(np.isfinite(fa) & np.isfinite(fb), x, (a + b) / 2)
+            roots[which], fx = x, function(which, x)
+            going = np.abs(fx * (b - a)) > tolerance[which] * np.minimum(np.abs(fb - fa), 1e100)
+            if not going.any():
+                break
+            flipped = fx * fb < 0
+            a, fa = np.where(flipped, b, a)[going], np.where(flipped, fb, fa / 2)[going]
+            which, b, fb = which[going], x[going], fx[going]
+    return roots
+
+
+@jit
+def _add_moments(
+    moments: np.ndarray, rows: np.ndarray, at: np.ndarray, mass: np.ndarray, edges: np.ndarray, order: int
+) -> None:
+    """Add each mass times the Legendre polynomials of its panel. Beyond the edges they are constant."""
+    panel = 0
+    growth, memory = (
+        (2.0 * np.arange(order) + 1) / (np.arange(order) + 1),
+        np.arange(order) / (np.arange(order) + 1.0),
+    )
+    for i in range(len(rows)):
+        for q in range(at.shape[1]):
+            t = min(max(at[i, q], edges[0]), edges[-1])
+            if not edges[panel] <= t <= edges[panel + 1]:
+                panel = min(max(np.searchsorted(edges, t) - 1, 0), len(edges) - 2)
+            x = 2 * (t - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1
+            before, current = 0.0, mass[i, q]
+            for k in range(order):
+                moments[rows[i], panel * order + k] += current
+                before, current = current, growth[k] * x * current - memory[k] * before
+
+
+@dataclass
+class _Rows:
+    """Rows of the matrix, by jump, and the mass that landed beyond the mesh's edges."""
+
+    by_jump: dict[int, np.ndarray]
+    beyond: np.ndarray
+
+
+def _rows(
+    kernel: "HybridKernel", chart: Chart, mesh: Mesh, floor: float, t: np.ndarray, d: np.ndarray
+) -> _Rows:
+    result, total = _Rows({}, np.zeros(len(t))), np.zeros(len(t))
+    span = mesh.panels * mesh.order
+    for outcome in _outcomes(kernel, chart, t, d):
+        pieces = _pieces(outcome, kernel.noise.cells(floor))
+        if not len(pieces[0]):
+            continue
+        index, left, right = pieces if outcome.is_atom else _cut_at_edges(outcome, pieces, mesh.edges)
+        noise, weights = gauss_points(left, right, max(mesh.order, 10))
+        mass, rows = (
+            kernel.noise.density_at(noise) * weights * outcome.weight[index, None],
+            outcome.rows[index],
+        )
+        if outcome.is_atom:
+            noise, mass = noise[:, :1], mass.sum(axis=1, keepdims=True)
+        reached = np.array(outcome.target(index[:, None], noise))
+        outside = ~((reached >= mesh.edges[0] - 1e-12) & (reached <= mesh.edges[-1] + 1e-12))
+        if (wrong := np.isnan(reached) if chart.log_odds else outside).any():
+            place = _at_state(
+                wrong.any(axis=1),
+                chart.value_at(reached[np.arange(len(rows)), wrong.argmax(axis=1)]),
+                chart,
+                t[rows],
+                d[rows],
+            )
+            raise InputError(
+                f"the memory must stay in [{chart.lower}, {chart.upper}], but its next value is {place}"
+            )
+        total += np.bincount(rows, mass.sum(axis=1), len(t))
+        block = result.by_jump.setdefault(outcome.jump, np.zeros((len(t), mesh.size)))
+        if outcome.is_atom:
+            point = mesh.point_at(reached[:, 0])
+            np.add.at(block, (rows[point >= 0], span + point[point >= 0]), mass[point >= 0, 0])
+            mass[point >= 0] = 0
+        result.beyond += np.bincount(rows, (mass * outside).sum(axis=1), len(t))
+        _add_moments(block, rows, reached, mass, mesh.edges, mesh.order)
+    if (wrong := ~(np.abs(total - 1) < 1e-9)).any():
+        raise InputError(
+            f"the moves' probabilities must add up to 1, but give {_at_state(wrong, total, chart, t, d)}"
+        )
+    for block in result.by_jump.values():
+        block[:, :span] = (block[:, :span].reshape(-1, mesh.order) @ to_legendre(mesh.order)).reshape(
+            len(t), span
+        )
+    return result
+
+
+def check_moves(kernel: "HybridKernel") -> None:
+    """Refuse a kernel that, at some sample of states, loses mass or leaves its state space."""
+    chart = kernel._chart
+    values = np.interp(
+        [0, 0.01, 0.2, 0.45, 0.5, 0.7, 0.99, 1], [0, 1], np.array(kernel.interval, dtype=float)
+    )
+    ends = [end for end in (kernel.lower, kernel.upper) if end is not None]
+    levels = {kernel._clipped(level, level).lower for level in [*range(-3, 4), *ends]}
+    t, d = (
+        x.ravel() for x in np.meshgrid(chart.coordinate_of(values), np.array(sorted(levels), dtype=float))
+    )
+    mesh = Mesh(np.array([-1.0, 1.0]) if chart.log_odds else values[[0, -1]], 2, np.array([-np.inf, np.inf]))
+    for jump, block in _rows(kernel, chart, mesh, 1e-14, t, d).by_jump.items():
+        leaving = np.array(
+            [int(level) + jump not in kernel._clipped(int(level) + jump, int(level) + jump) for level in d]
+        )
+        if (wrong := leaving & (block.sum(axis=1) > 0)).any():
+            raise InputError(
+                f"jump {jump:+} leaves the levels, with probability {_at_state(wrong, block.sum(axis=1), chart, t, d)}"
+            )
+
+
+class Collocation:
+    """Kernels on a window of levels and a mesh. A jump out of the window stops at its last level.
+
+    With ``only``, just the rows of those states are computed: enough for a single step from them.
+    """
+
+    def __init__(
+        self,
+        kernels: Sequence["HybridKernel"],
+        window: Block,
+        mesh: Mesh,
+        floor: float,
+        only: dict[Any, float] | None = None,
+    ) -> None:
+        self.window, self.mesh, self._floor = window, mesh, floor
+        self._chart, self._level = common_chart(kernels), kernels[0].level
+        size = window.size * mesh.size
+        self._values: dict[sp.Expr, np.ndarray] = {}
+        self.undefined = np.zeros(size, dtype=bool)
+        # For each kernel and node: the mass that leaves below, above, and beyond the mesh.
+        self.leaks = np.zeros((len(kernels), 3, size))
+        wanted = np.arange(size) if only is None else np.flatnonzero(self.weights(only))
+        self.matrices = [
+            self._matrix(kernel, leaks, wanted) for kernel, leaks in zip(kernels, self.leaks, strict=True)
+        ]
+
+    def _matrix(self, kernel: "HybridKernel", leaks: np.ndarray, wanted: np.ndarray) -> sparse.csr_array:
+        entries, size = [], self.window.size * self.mesh.size
+        for rows in np.array_split(wanted, 1 + len(wanted) // _ROWS_AT_ONCE):
+            floors, nodes = np.divmod(rows, self.mesh.size)
+            found = _rows(
+                kernel,
+                self._chart,
+                self.mesh,
+                self._floor,
+                self.mesh.nodes()[nodes],
+                floors + float(self.window.lower),
+            )
+            leaks[2, rows] = found.beyond
+            for jump, block in found.by_jump.items():
+                landing = floors + jump
+                leaks[:2, rows] += np.array([landing < 0, landing >= self.window.size]) * np.abs(
+                    block.sum(axis=1)
+                )
+                i, j = np.nonzero(block)
+                entries.append(
+                    (block[i, j], rows[i], landing.clip(0, self.window.size - 1)[i] * self.mesh.size + j)
+                )
+        data, i, j = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((data, (i.astype(np.int32), j.astype(np.int32))), shape=(size, size))
+
+    def weights(self, origin: dict[Any, float]) -> np.ndarray:
+        weights = np.zeros((self.window.size, self.mesh.size))
+        for (value, level), weight in origin.items():
+            (point,) = self.mesh.point_at(np.atleast_1d(self._chart.coordinate_of(value)))
+            weights[level - self.window.lower, self.mesh.panels * self.mesh.order + point] += weight
+        return weights.ravel()
+
+    def values(self, function: sp.Expr) -> np.ndarray:
+        if function not in self._values:
+            evaluate, levels = on_arrays(function, self._chart, self._level), np.array(self.window.levels())
+            with np.errstate(invalid="ignore"):
+                values = self.mesh.project(
+                    lambda t: evaluate(t[None], levels[:, None, None]), self._floor
+                ).ravel()
+            # A function may be undefined where no mass goes, as log(α) is at 0.
+            self.undefined |= ~np.isfinite(values)
+            self._values[function] = np.where(np.isfinite(values), values, 0)
+        return self._values[function]
+
+    def invariant(self, matrix: sparse.csr_array) -> np.ndarray:
+        law, backward = np.full(matrix.shape[0], 1 / matrix.shape[0]), matrix.T
+        for _ in range(12):
+            law = (law + law @ matrix) / 2
+        # Pinned at a heavy node, the other weights are at most of its size.
+        pinned = int(np.argmax(law))
+        others = np.delete(np.arange(len(law)), pinned)
+        law[others] = (
+            self._factors(matrix, others).solve(matrix[[pinned]].toarray()[0, others], "T")
+            if len(others)
+            else 0
+        )
+        law[pinned] = 1
+        # Elimination leaves absolute errors; a few steps of the chain make the rare weights right too.
+        for _ in range(20):
+            law = backward @ law
+        return law / law.sum()
+
+    def solve(self, matrix: sparse.csr_array, inside: np.ndarray, source: np.ndarray) -> np.ndarray:
+        return self._factors(matrix, inside).solve(source) if len(inside) else np.zeros(0)
+
+    def _factors(self, matrix: sparse.csr_array, inside: np.ndarray) -> Any:
+        # The diagonal is the sum of the ways out, which 1 - P[i, i] would lose when they are small.
+        moving = matrix - sparse.diags_array(matrix.diagonal())
+        system = sparse.csr_array(sparse.diags_array(moving.sum(axis=1)) - moving)[inside][:, inside]
+        try:
+            return splu(system.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.01)
+        except RuntimeError:
+            raise AccuracyError("the kernel does not mix, to the precision of floats") from None

@@ -1,0 +1,218 @@
+"""Plans on hybrid kernels: the window and the mesh are refined until two orders agree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import sympy as sp
+from sympy.core.relational import Relational
+
+from markovdecon.errors import AccuracyError, InputError
+from markovdecon.markov.hybrid.collocation import Collocation, common_chart
+from markovdecon.markov.hybrid.mesh import Mesh
+from markovdecon.markov.levels import widened
+from markovdecon.markov.plans import EPSILON, CycleMean, Plan, Reading
+from markovdecon.markov.spans import Block
+from markovdecon.numerics.compiling import require_only
+from markovdecon.numerics.estimate import Estimate, around
+from markovdecon.numerics.resolving import cells
+
+if TYPE_CHECKING:
+    from markovdecon.markov.hybrid.kernel import HybridKernel
+
+_ORDER, _CHECK_ORDER = 10, 13
+_TOLERANCE = 2e-12
+# Past the limit on a matrix's entries, an answer is still given if it is this good.
+_ACCEPTABLE = 1e-3
+_MOST_ENTRIES = 12_000_000
+_MOST_ROUNDS = 60
+
+
+def breakpoints(
+    kernels: Sequence["HybridKernel"], functions: Sequence[sp.Expr], window: Block
+) -> list[float]:
+    """Values of the memory at which a kernel or a function changes its formula, or an atom lands."""
+    first = kernels[0]
+    formulas = [*functions, *(x for k in kernels for move in k.moves for x in (move.probability, move.shift))]
+    atoms = set()
+    for branch in (branch for kernel in kernels for branches in kernel._branches for branch in branches):
+        formulas += [*branch.guards, branch.lower, branch.upper]
+        atoms |= {float(branch.values[1])} if branch.values[1].is_number else set()
+    mixed = {r for f in formulas for r in f.atoms(Relational, sp.Abs) if r.free_symbols == set(first.symbols)}
+    formulas += [
+        node.subs(first.level, level)
+        for node in mixed
+        if not node.has(sp.Piecewise)
+        for level in window.levels()[:64]
+    ]
+    return [
+        *atoms,
+        *(float(cell.lower) for cell in cells(formulas, first.memory, *first.interval) if cell.is_point),
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Resolution:
+    """The levels, the panels, and the mass of noise that may be dropped."""
+
+    window: Block
+    edges: np.ndarray
+    floor: float
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A plan carried out at one resolution, with gauges of each source of error."""
+
+    grid: Collocation
+    reading: Reading
+    # The sum of the absolute values of the terms, and the largest value of a function.
+    scale: float
+    height: float
+    roughness: np.ndarray
+    # The effect of what leaves below and above the window, and beyond the mesh.
+    leaks: np.ndarray
+
+
+class Refinement:
+    """The search for a resolution at which a plan's answer stands still."""
+
+    def __init__(self, plan: Plan, kernels: Sequence["HybridKernel"], tolerance: float = _TOLERANCE) -> None:
+        for kernel in kernels:
+            kernel._require_numbers()
+        for function in plan.functions:
+            require_only(function, kernels[0].symbols)
+        self._plan, self._kernels, self._tolerance = plan, kernels, tolerance
+        self._chart = common_chart(kernels)
+        self._single_step = type(plan) is Plan and plan.settled is None and len(plan.word) <= 1
+        self._has_atoms = any(
+            not b.values[1].is_number and not b.values[1].has(k.noise.symbol)
+            for k in kernels
+            for branches in k._branches
+            for b in branches
+        )
+
+    def first(self, window: Block | None = None) -> Resolution:
+        ends = np.array(self._kernels[0].interval, dtype=float)
+        edges = (
+            np.array([-16.0, -8, -4, -2, 0, 2, 4, 8, 16]) if self._chart.log_odds else np.linspace(*ends, 5)
+        )
+        return Resolution(window or self._kernels[0]._first_window(self._plan, self._kernels), edges, 1e-18)
+
+    def attempt(self, resolution: Resolution, order: int) -> Attempt:
+        plan = self._plan
+        marks = self._chart.coordinate_of(breakpoints(self._kernels, plan.functions, resolution.window))
+        distinct = ~np.isclose(resolution.edges[:, None], marks, rtol=1e-14, atol=0).any(axis=1)
+        edges = np.unique(np.r_[resolution.edges[distinct], marks[np.isfinite(marks)]])
+        starts = self._chart.coordinate_of([value for value, _ in plan.origin])
+        mesh = Mesh(edges, order, np.unique(np.r_[marks, starts, edges[: len(edges) * self._has_atoms]]))
+        grid = Collocation(
+            self._kernels,
+            resolution.window,
+            mesh,
+            resolution.floor,
+            plan.origin if self._single_step else None,
+        )
+        reading = plan.read(grid)
+        values = [grid.values(function) for function in plan.functions]
+        if any(weights[grid.undefined].any() for weights in reading.weights):
+            raise InputError(
+                f"{plan.functions[0]} is not a finite real number at states that the process visits"
+            )
+        pairs = list(zip(reading.weights, values, strict=True))
+        roughness = sum(mesh.roughness(weights, value) for weights, value in pairs)
+        if not self._single_step:
+            # What the functions become a few steps earlier must be resolved as well.
+            law, ahead = sum(reading.weights), np.transpose(values)
+            if type(plan) is Plan and plan.settled is None:
+                law = sum(reading.visits) / len(plan.word)
+            for step in range(2 * len(grid.matrices) + 2):
+                ahead = grid.matrices[step % len(grid.matrices)] @ ahead
+                roughness = roughness + sum(mesh.roughness(law, column) for column in ahead.T)
+        height = max(np.abs(value).max() for value in values) or 1.0
+        leaks = height * sum(leak @ visits for leak, visits in zip(grid.leaks, reading.visits, strict=True))
+        scale = sum(np.abs(weights) @ np.abs(value) for weights, value in pairs)
+        return Attempt(grid, reading, float(scale), height, np.asarray(roughness), np.asarray(leaks))
+
+    def improved(self, resolution: Resolution, attempt: Attempt, tolerance: float) -> Resolution | None:
+        """A finer resolution where a gauge asks for one, or None."""
+        allowed, edges = tolerance * attempt.scale, attempt.grid.mesh.edges
+        below, above, beyond = attempt.leaks * 100 > allowed
+        window = widened(max(self._kernels, key=lambda k: k.reach), resolution.window, below, above)
+        floor = resolution.floor
+        if floor * attempt.height * 1000 > allowed and floor > 1e-290:
+            floor = max(allowed / attempt.height / 1e5 or floor**2, 1e-290)
+        rough = attempt.roughness > max(allowed / 4, attempt.roughness.max() / 1e4)
+        rough &= np.diff(edges) > 1e-12 * np.abs(edges[1:])
+        cuts = ((edges[:-1] + edges[1:]) / 2)[rough]
+        if beyond and edges[-1] < 1e12:
+            cuts = np.r_[cuts, np.outer([-2, 2, -4, 4], np.abs(edges).max()).ravel()]
+        if (window, floor) == (resolution.window, resolution.floor) and not len(cuts):
+            return None
+        return Resolution(window, np.unique(np.r_[edges, cuts]), floor)
+
+    def fits(self, resolution: Resolution) -> bool:
+        width = len(resolution.edges) * _CHECK_ORDER
+        band = min(2 * max(kernel.reach for kernel in self._kernels) + 1, resolution.window.size)
+        return resolution.window.size * width * (1 if self._single_step else band * width) <= _MOST_ENTRIES
+
+    def settle(self, resolution: Resolution, tolerance: float) -> tuple[Resolution, Attempt, bool]:
+        """Refine until the gauges are content, or the limits are reached; the flag tells which."""
+        if not self.fits(resolution):
+            raise AccuracyError(
+                f"the answer needs the levels {resolution.window.lower:,} to {resolution.window.upper:,}: too many"
+            )
+        for _ in range(_MOST_ROUNDS):
+            attempt, current = self.attempt(resolution, _ORDER), resolution
+            finer = self.improved(resolution, attempt, tolerance)
+            if finer is None or not self.fits(finer):
+                break
+            resolution = finer
+        return current, attempt, finer is None
+
+    def estimate(self) -> Estimate:
+        resolution = self.first()
+        for tolerance in self._tolerance * np.array([1, 1e-2]):
+            resolution, coarse, content = self.settle(resolution, tolerance)
+            fine = self.attempt(resolution, _CHECK_ORDER)
+            change = abs(fine.reading.value - coarse.reading.value)
+            if change <= 5 * self._tolerance * fine.scale or not content:
+                break
+        dropped = (resolution.floor * fine.height * (fine.reading.depth**2 + 100)) if fine.scale else 0.0
+        rounding = 500 * (fine.reading.depth + 4) * EPSILON * fine.scale
+        unresolved = 4 * fine.roughness.sum() + 100 * fine.leaks.sum()
+        radius = 4 * change + unresolved + dropped + rounding
+        if not radius <= _ACCEPTABLE * fine.scale + 1e-280:
+            raise AccuracyError(
+                f"refinement reached only {fine.reading.value:.3g} ± {radius:.1g} within its limits: the noise may "
+                "be too weak or too strong for it, or the process may have no invariant law"
+            )
+        return around(fine.reading.value, radius)
+
+
+def carry_out(plan: Plan, kernels: Sequence["HybridKernel"]) -> Estimate:
+    """The plan's answer, with an error bar from refinement."""
+    if isinstance(plan, CycleMean):
+        jumps = {int(b.values[0]) for k in set(plan.word) for bs in kernels[k]._branches for b in bs}
+        if len(signs := {int(np.sign(jump)) for jump in jumps} - {0}) == 1:
+            return _far_cycle(plan, kernels, signs.pop())
+    return Refinement(plan, kernels).estimate()
+
+
+def _far_cycle(plan: CycleMean, kernels: Sequence["HybridKernel"], side: int) -> Estimate:
+    """The limit under a word that moves the level one way only: the mean on a level far that way."""
+    used = [kernels[k] for k in set(plan.word)]
+    unbounded = all(not kernel.noise.density.has(sp.Piecewise) for kernel in used)
+    if not unbounded or side not in kernels[0]._sides():
+        raise AccuracyError("under this word the level moves one way only, and where it stops is not known")
+    readings = []
+    for level in (side * 4**k for k in range(1, 8)):
+        far = Refinement(
+            replace(plan, origin={(value, level): w for (value, _), w in plan.origin.items()}), kernels
+        )
+        resolution = far.first(Block(level, level))
+        readings.append([far.attempt(resolution, order).reading.value for order in (_ORDER, _CHECK_ORDER)])
+        if len(readings) > 2 and (spread := np.ptp(readings[-3:])) <= 1e-12:
+            return around(readings[-1][1], 4 * spread + 1e-15)
+    raise AccuracyError("under this word the level drifts away, and the mean does not settle as it does")

@@ -1,0 +1,1 @@
+"""Chains on the integers, or on finitely many copies of them."""

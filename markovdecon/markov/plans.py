@@ -1,0 +1,219 @@
+"""Means along paths, written once for every kind of process.
+
+A process is cut down to a ``Grid`` of finitely many nodes. A plan computes on the grid and reports
+where its mass went; the process then refines the grid until the answer stands still.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from markovdecon.errors import AccuracyError, InvariantLawError
+from markovdecon.markov.finite.structure import closed_classes
+
+_MOST_STEPS = 2_000_000
+EPSILON = 2.0**-52
+
+
+class Grid(Protocol):
+    """Kernels as matrices on common nodes. Entries may be negative, as in any polynomial rule."""
+
+    @property
+    def matrices(self) -> Sequence[sparse.csr_array]: ...
+    def weights(self, origin: dict[Any, float]) -> np.ndarray: ...
+    def values(self, function: Any) -> np.ndarray: ...
+    def invariant(self, matrix: sparse.csr_array) -> np.ndarray: ...
+    def solve(self, matrix: sparse.csr_array, inside: np.ndarray, source: np.ndarray) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A plan's answer on one grid."""
+
+    value: float
+    # Weights whose products with the plan's functions add up to the value.
+    weights: list[np.ndarray]
+    # How often each kernel was applied at each node: what leaves the grid is measured by these.
+    visits: list[np.ndarray]
+    # How many steps' rounding errors add up in the value.
+    depth: float = 1.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Take the kernels in the order of ``word``, from ``origin``.
+
+    With ``settled``, the walk starts from the invariant law of that kernel instead.
+    """
+
+    origin: dict[Any, float]
+    word: np.ndarray
+    functions: tuple[Any, ...]
+    settled: int | None = None
+
+    def read(self, grid: Grid) -> Reading:
+        """The mean of the one function after the last step."""
+        visits = self._zeros(grid, len(grid.matrices))
+        law, backward = self._start(grid, visits), _transposed(grid)
+        for kernel in self.word:
+            visits[kernel] += np.abs(law)
+            law = backward[kernel] @ law
+        return self._reading(grid, [law], visits, len(self.word))
+
+    def _start(self, grid: Grid, visits: list[np.ndarray]) -> np.ndarray:
+        if self.settled is None:
+            return grid.weights(self.origin)
+        law = long_run(grid, grid.matrices[self.settled], grid.weights(self.origin) if self.origin else None)
+        visits[self.settled] += np.abs(law)
+        return law
+
+    def _zeros(self, grid: Grid, count: int) -> list[np.ndarray]:
+        return [np.zeros(grid.matrices[0].shape[0]) for _ in range(count)]
+
+    def _reading(
+        self, grid: Grid, weights: list[np.ndarray], visits: list[np.ndarray], depth: float
+    ) -> Reading:
+        value = sum(w @ grid.values(function) for w, function in zip(weights, self.functions, strict=True))
+        return Reading(float(value), weights, visits, depth)
+
+
+@dataclass(frozen=True)
+class PathMean(Plan):
+    """The mean over the steps of ``functions[i]``, taken just before each step of kernel i."""
+
+    def read(self, grid: Grid) -> Reading:
+        weights = self._path_weights(grid, grid.weights(self.origin))
+        visits = [np.abs(w) * len(self.word) for w in weights]
+        return self._reading(grid, weights, visits, np.sqrt(len(self.word)))
+
+    def _path_weights(self, grid: Grid, law: np.ndarray) -> list[np.ndarray]:
+        backward, totals = _transposed(grid), self._zeros(grid, len(grid.matrices))
+        # Summing in blocks keeps the rounding of a long word small.
+        for begin in range(0, len(self.word), 256):
+            sums = self._zeros(grid, len(grid.matrices))
+            for kernel in self.word[begin : begin + 256]:
+                sums[kernel] += law
+                law = backward[kernel] @ law
+            law = law / law.sum()
+            totals = [total + part for total, part in zip(totals, sums, strict=True)]
+        return [total / len(self.word) for total in totals]
+
+
+@dataclass(frozen=True)
+class HorizonMean(Plan):
+    """The mean of the one function over the first ``horizon`` states of the one kernel."""
+
+    horizon: int = 1
+
+    def read(self, grid: Grid) -> Reading:
+        (backward,), law = _transposed(grid), grid.weights(self.origin)
+        total, steps = np.zeros_like(law), 0
+        limit = None
+        while steps < self.horizon:
+            total += law
+            law, steps = backward @ law, steps + 1
+            if steps % 64 == 0 and self.horizon > 1000:
+                limit = long_run(grid, grid.matrices[0], law) if limit is None else limit
+                size = np.abs(grid.values(self.functions[0]))
+                gap = np.abs(law - limit)
+                if gap.sum() < 1e-12 and gap @ size <= 1e-13 * (np.abs(limit) @ size):
+                    total += limit * float(self.horizon - steps)
+                    break
+            if steps > _MOST_STEPS:
+                raise AccuracyError(f"the process has not settled after {_MOST_STEPS:,} steps")
+        return self._reading(grid, [total / self.horizon], [np.abs(total)], np.sqrt(steps))
+
+
+@dataclass(frozen=True)
+class CycleMean(PathMean):
+    """The limit of ``PathMean`` when the word repeats for ever."""
+
+    def read(self, grid: Grid) -> Reading:
+        weights = self._path_weights(grid, self._periodic_law(grid))
+        return self._reading(grid, weights, [np.abs(w) for w in weights], np.sqrt(len(self.word)))
+
+    def _periodic_law(self, grid: Grid) -> np.ndarray:
+        start, backward = grid.weights(self.origin), _transposed(grid)
+        if len(start) > 300 and len(self.word) > 1:
+            # Products of large matrices are dear, and a process that forgets quickly does not need them.
+            laws = np.stack([start, np.full(len(start), 1 / len(start))], axis=1)
+            for _ in range(2 + 3000 // len(self.word)):
+                before = laws
+                for kernel in self.word:
+                    laws = backward[kernel] @ laws
+                laws = laws / laws.sum(axis=0)
+                if np.abs(laws - before[:, ::-1]).sum() < 1e-14:
+                    for kernel in np.resize(self.word, len(self.word) * (1 + 100 // len(self.word))):
+                        laws = backward[kernel] @ laws
+                    return laws[:, 0] / laws[:, 0].sum()
+        product = grid.matrices[self.word[-1]].toarray()
+        for kernel in self.word[-2::-1]:
+            product = grid.matrices[kernel] @ product
+        return long_run(grid, sparse.csr_array(product), start)
+
+
+@dataclass(frozen=True)
+class PoissonSolution(Plan):
+    """h(origin), where h - Ph = f - μ(f) and μ(h) = 0."""
+
+    def read(self, grid: Grid) -> Reading:
+        law, _, solution = _poisson(grid, self.functions[0])
+        start = grid.weights(self.origin)
+        visits = np.abs(law) + _visits_before_settling(grid, start, law)
+        return Reading(float(start @ solution), [visits], [visits], 100.0)
+
+
+@dataclass(frozen=True)
+class AsymptoticVariance(Plan):
+    """The limit of Var(f(X₁) + … + f(Xₙ)) / n. The functions are f and f²."""
+
+    def read(self, grid: Grid) -> Reading:
+        law, centred, solution = _poisson(grid, self.functions[0])
+        variance = law @ grid.values(self.functions[1]) - (law @ grid.values(self.functions[0])) ** 2
+        value = variance + 2 * law @ (centred * (grid.matrices[0] @ solution))
+        spread = np.abs(law) * (1 + np.abs(solution) / max(np.abs(centred).max(), 1e-300))
+        return Reading(float(value), [law, law], [spread], 100.0)
+
+
+def _transposed(grid: Grid) -> list[Any]:
+    small = grid.matrices[0].shape[0] <= 200
+    return [matrix.T.toarray() if small else matrix.T.tocsr() for matrix in grid.matrices]
+
+
+def _poisson(grid: Grid, function: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    matrix, values = grid.matrices[0], grid.values(function)
+    law = long_run(grid, matrix, None)
+    centred, inside = values - law @ values, np.delete(np.arange(len(law)), np.argmax(law))
+    solution = np.zeros(len(law))
+    solution[inside] = grid.solve(matrix, inside, centred[inside])
+    return law, centred, solution - law @ solution
+
+
+def _visits_before_settling(grid: Grid, start: np.ndarray, law: np.ndarray) -> np.ndarray:
+    (backward,), visits = _transposed(grid), np.zeros(len(law))
+    for _ in range(20_000):
+        visits += np.abs(start)
+        start = backward @ start
+        if np.abs(start - law).sum() < 1e-3:
+            break
+    return visits
+
+
+def long_run(grid: Grid, matrix: sparse.csr_array, start: np.ndarray | None) -> np.ndarray:
+    """The Cesàro limit of the law from ``start``. Without a start, the one invariant law."""
+    classes = closed_classes(matrix)
+    if len(classes) > 1 and start is None:
+        raise InvariantLawError(f"the invariant law is not unique: there are {len(classes)} closed classes")
+    law = np.zeros(matrix.shape[0])
+    transient = np.setdiff1d(np.arange(len(law)), np.concatenate(classes))
+    for members in classes:
+        share = 1.0
+        if start is not None and len(classes) > 1:
+            entering = matrix[transient][:, members].sum(axis=1)
+            share = start[members].sum() + start[transient] @ grid.solve(matrix, transient, entering)
+        if share:
+            law[members] = share * grid.invariant(matrix[members][:, members])
+    return law

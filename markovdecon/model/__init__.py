@@ -1,0 +1,1 @@
+"""Sources, encoders, channels, and the system that joins them."""

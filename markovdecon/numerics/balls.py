@@ -1,0 +1,271 @@
+"""sympy expressions evaluated in Arb, whose real and complex balls contain the true value."""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import lru_cache, reduce
+from typing import Any, Protocol
+
+import sympy as sp
+from flint import acb, arb, ctx, fmpq
+from sympy.core.relational import Relational
+
+from markovdecon.errors import AnalysisError, InputError
+from markovdecon.numerics.compiling import require_only
+from markovdecon.numerics.estimate import Estimate
+from markovdecon.numerics.exponentials import Held
+
+# A condition is True, False, or None where the arithmetic cannot tell.
+Truth = bool | None
+Evaluator = Callable[[tuple[Any, ...]], Any]
+
+
+class Arithmetic(Protocol):
+    """A kind of enclosure in which expressions can be evaluated."""
+
+    def constant(self, ball: arb) -> Any: ...
+    def operation(self, node: sp.Expr) -> Callable[..., Any]: ...
+    def signs(self, value: Any) -> set[int]: ...
+    def hull(self, first: Any, second: Any) -> Any: ...
+
+
+def evaluator(node: sp.Basic, symbols: tuple[sp.Symbol, ...], arithmetic: Arithmetic) -> Evaluator:
+    """Turn an expression or a condition into a function of one tuple: the values of ``symbols``."""
+    if node in symbols:
+        return operator.itemgetter(symbols.index(node))
+    if node in (sp.true, sp.false):
+        truth = bool(node)
+        return lambda values: truth
+    if isinstance(node, sp.Expr) and node.is_number and not node.has(sp.Piecewise):
+        fixed = arithmetic.constant(constant_ball(node))
+        return lambda values: fixed
+    if isinstance(node, Held):
+        return evaluator(node.args[0], symbols, arithmetic)
+    if isinstance(node, sp.ITE | sp.Xor | sp.Implies | sp.Equivalent):
+        return evaluator(node.to_nnf(), symbols, arithmetic)
+    if isinstance(node, sp.Heaviside | sp.sign | sp.KroneckerDelta):
+        return evaluator(node.rewrite(sp.Piecewise), symbols, arithmetic)
+    if isinstance(node, Relational):
+        return _comparison(node, symbols, arithmetic)
+    if isinstance(node, sp.Piecewise):
+        return _piecewise(node, symbols, arithmetic)
+    require_only(node, symbols)
+    parts = [evaluator(argument, symbols, arithmetic) for argument in node.args]
+    combine = _LOGIC.get(node.func) or arithmetic.operation(node)
+    return lambda values: combine(*[part(values) for part in parts])
+
+
+_LOGIC: dict[type, Callable[..., Truth]] = {
+    sp.And: lambda *truths: False if False in truths else None if None in truths else True,
+    sp.Or: lambda *truths: True if True in truths else None if None in truths else False,
+    sp.Not: lambda truth: None if truth is None else not truth,
+}
+
+
+def _comparison(node: Relational, symbols: tuple[sp.Symbol, ...], arithmetic: Arithmetic) -> Evaluator:
+    accepted = {sign for sign in (-1, 0, 1) if node.func(sign, 0)}
+    difference = node.lhs - node.rhs
+    if difference.is_polynomial() and not difference.has(sp.oo, -sp.oo):
+        # Without denominators, a comparison of whole numbers is decided exactly.
+        difference = sp.expand(difference).as_content_primitive()[1]
+    value = evaluator(difference, symbols, arithmetic)
+
+    def truth(values: tuple[Any, ...]) -> Truth:
+        signs = arithmetic.signs(value(values))
+        return True if signs <= accepted else None if signs & accepted else False
+
+    return truth
+
+
+def _piecewise(node: sp.Piecewise, symbols: tuple[sp.Symbol, ...], arithmetic: Arithmetic) -> Evaluator:
+    cases = [[evaluator(part, symbols, arithmetic) for part in case] for case in node.args]
+
+    def value(values: tuple[Any, ...]) -> Any:
+        candidates = []
+        for result, condition in cases:
+            truth = condition(values)
+            if truth is not False:
+                candidates.append(result(values))
+            if truth:
+                break
+        else:
+            candidates.append(arithmetic.constant(arb.nan()))
+        return reduce(arithmetic.hull, candidates)
+
+    return value
+
+
+def unsupported(node: sp.Basic) -> AnalysisError:
+    """The error for a function that has no enclosure."""
+    return AnalysisError(f"interval arithmetic has no rule for {node.func.__name__}")
+
+
+_METHODS = {
+    sp.exp: "exp", sp.erfc: "erfc", sp.erf: "erf", sp.sin: "sin", sp.cos: "cos", sp.sinh: "sinh",
+    sp.cosh: "cosh", sp.tanh: "tanh", sp.tan: "tan",
+}  # fmt: skip
+_REAL_METHODS = {
+    sp.log: "log", sp.atan: "atan", sp.atanh: "atanh", sp.asinh: "asinh", sp.erfinv: "erfinv",
+    sp.floor: "floor", sp.ceiling: "ceil", sp.gamma: "gamma", sp.Abs: "__abs__",
+}  # fmt: skip
+
+
+class RealBalls:
+    """Arb's real balls. An undefined value is a ball that is not finite."""
+
+    def constant(self, ball: arb) -> Any:
+        return ball
+
+    def operation(self, node: sp.Expr) -> Callable[..., Any]:
+        if node.is_Add or node.is_Mul:
+            combine = operator.add if node.is_Add else operator.mul
+            return lambda *balls: reduce(combine, balls)
+        if node.is_Pow and node.exp.is_Integer:
+            return lambda base, _: _whole_power(base, int(node.exp))
+        if node.func in _METHODS:
+            return operator.methodcaller(_METHODS[node.func])
+        return self._branched(node)
+
+    def _branched(self, node: sp.Expr) -> Callable[..., Any]:
+        """Operations with a kink or a branch cut."""
+        if node.func in _REAL_METHODS:
+            return operator.methodcaller(_REAL_METHODS[node.func])
+        others: dict[str, Callable[..., arb]] = {
+            "Pow": operator.pow,
+            "Max": lambda *balls: reduce(arb.max, balls),
+            "Peak": lambda *balls: reduce(arb.max, balls),
+            "Min": lambda *balls: reduce(arb.min, balls),
+            "Mod": _remainder,
+            "factorial": lambda x: (x + 1).gamma(),
+            "LogAddExp": lambda x, y: (x.exp() + y.exp()).log(),
+        }
+        if node.func.__name__ not in others:
+            raise unsupported(node)
+        return others[node.func.__name__]
+
+    def signs(self, value: Any) -> set[int]:
+        return {-1, 0, 1} - {s for s, no in ((1, value <= 0), (0, value != 0), (-1, value >= 0)) if no}
+
+    def hull(self, first: Any, second: Any) -> Any:
+        return first.union(second)
+
+
+def _whole_power(base: Any, power: int) -> Any:
+    # Arb's own power gives NaN for a ball around zero.
+    result = reduce(operator.mul, [base] * abs(power)) if 0 < abs(power) <= 4 else base ** abs(power)
+    return result if power > 0 else 1 / result
+
+
+def _remainder(x: arb, modulus: arb) -> arb:
+    whole, divisor = x.unique_fmpz(), modulus.unique_fmpz()
+    if x.is_exact() and modulus.is_exact() and whole is not None and divisor:
+        return arb(whole % divisor)
+    return x - modulus * (x / modulus).floor()
+
+
+class ComplexBalls(RealBalls):
+    """Complex balls. The result is finite only if the expression is analytic on them."""
+
+    def constant(self, ball: arb) -> Any:
+        return acb(ball)
+
+    def _branched(self, node: sp.Expr) -> Callable[..., Any]:
+        if node.is_Pow:
+            return lambda base, power: base.pow(power, analytic=True)
+        if isinstance(node, sp.log):
+            return lambda x: x.log(analytic=True)
+        if node.func.__name__ == "LogAddExp":
+            return _complex_log_add_exp
+        return lambda *_: acb(arb.nan())
+
+    def signs(self, value: Any) -> set[int]:
+        return {-1, 0, 1}
+
+    def hull(self, first: Any, second: Any) -> Any:
+        return acb(arb.nan())
+
+
+def _complex_log_add_exp(x: acb, y: acb) -> acb:
+    high, low = (x, y) if x.real.mid() >= y.real.mid() else (y, x)
+    return high + (1 + (low - high).exp()).log(analytic=True)
+
+
+def constant_ball(number: sp.Expr) -> arb:
+    """A ball around an exact number, at the working precision."""
+    if number.is_Rational:
+        return arb(fmpq(number.p, number.q))
+    named = {
+        sp.pi: arb.pi, sp.E: arb.const_e, sp.oo: arb.pos_inf, -sp.oo: arb.neg_inf,
+        sp.nan: arb.nan, sp.zoo: arb.nan, sp.I: arb.nan,
+    }  # fmt: skip
+    if number in named:
+        return named[number]()
+    if isinstance(number, sp.Float):
+        return constant_ball(sp.Rational(number))
+    if isinstance(number, sp.CRootOf):
+        step = sp.Rational(1, 2**ctx.prec)
+        return constant_ball(number.eval_rational(step)) + arb(0, 2) * constant_ball(step)
+    if isinstance(number, Held):
+        return constant_ball(number.args[0])
+    return RealBalls().operation(number)(*map(constant_ball, number.args))
+
+
+@lru_cache(maxsize=2048)
+def _real_evaluator(expression: sp.Basic, symbols: tuple[sp.Symbol, ...], bits: int) -> Evaluator:
+    return evaluator(expression, symbols, RealBalls())
+
+
+def ball_function(expression: sp.Basic, symbols: tuple[sp.Symbol, ...]) -> Evaluator:
+    """The expression as a function of a tuple of real balls, at the working precision."""
+    return _real_evaluator(expression, symbols, ctx.prec)
+
+
+def tight_ball(expression: sp.Expr, symbol: sp.Symbol, point: int) -> arb:
+    """The value at a whole number, to nearly the working precision in relative terms.
+
+    The result is exactly zero or excludes zero, so its sign is never an accident of rounding.
+    """
+    wanted = ctx.prec - 32
+    ball = ball_function(expression, (symbol,))((arb(point),))
+    if ball.is_finite() and (ball.is_zero() or ball.rel_accuracy_bits() >= wanted):
+        return ball
+    # sympy cancels constants exactly, as in 1 - erfc(-1000)/2, where no precision would do.
+    number = expression.subs(symbol, point)
+    for factor in (1, 4, 32):
+        with ctx.workprec(ctx.prec * factor):
+            ball = constant_ball(number)
+        if ball.is_finite() and (ball.is_zero() or ball.rel_accuracy_bits() >= wanted):
+            return ball
+    if not ball.is_finite():
+        raise InputError(f"{expression} is not a finite real number at {symbol} = {point}")
+    if sp.simplify(number) == 0:
+        return arb(0)
+    raise AnalysisError(f"cannot tell whether {expression} is zero at {symbol} = {point}")
+
+
+def exact_value(ball: arb) -> sp.Rational:
+    """The midpoint of a ball as a fraction."""
+    mantissa, exponent = ball.mid().man_exp()
+    return sp.Integer(int(mantissa)) * sp.Integer(2) ** int(exponent)
+
+
+def float_above(ball: arb) -> float:
+    """The least float that is surely no less than the ball."""
+    guess = float(ball.upper()) if ball.is_finite() or ball == arb.neg_inf() else math.inf
+    return guess if math.isinf(guess) or arb(guess) >= ball else math.nextafter(guess, math.inf)
+
+
+def float_below(ball: arb) -> float:
+    """The greatest float that is surely no more than the ball."""
+    return 0.0 - float_above(-ball)
+
+
+def enclosure(ball: arb, digits: int | None = None) -> Estimate:
+    """A ball as an Estimate: floats rounded outward, or longer numbers if ``digits`` exceeds 15."""
+    if digits is None or digits <= 15:
+        return Estimate(float(ball.mid()), float_below(ball), float_above(ball), "enclosure")
+    # Widened so that the ends still enclose after they are rounded to binary and printed in decimal.
+    wide = ball + ball * arb(0, 1) * arb(10) ** -(digits + 3)
+    ends = [end.mid().man_exp() for end in (ball, wide.lower(), wide.upper())]
+    value, lower, upper = (sp.Float(int(m), digits + 6) * sp.Float(2, digits + 6) ** int(e) for m, e in ends)
+    return Estimate(value, lower, upper, "enclosure", digits)

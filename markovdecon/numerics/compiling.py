@@ -1,0 +1,193 @@
+"""From sympy to floats: numpy functions for arrays, and numba functions for recursions."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache, reduce
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+import scipy.special
+import sympy as sp
+from sympy.printing.pycode import PythonCodePrinter
+
+from markovdecon.errors import InputError
+from markovdecon.numerics.exponentials import with_accurate_tails
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_LOWEST = -1e308
+
+
+def jit(function: Function) -> Function:
+    """Compile with numba, without the GIL, and keep the result on disk where that is possible."""
+    try:
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+@jit
+def log_add_exp(x: float, y: float) -> float:
+    """log(exp(x) + exp(y)), right at infinities too."""
+    if x == y:
+        return x + math.log(2.0)
+    gap = abs(x - y)
+    return max(x, y) if gap > 745.0 else max(x, y) + math.log1p(math.exp(-gap))
+
+
+_FOR_ARRAYS = {
+    "LogAddExp": np.logaddexp,
+    "Held": lambda x: x,
+    "Peak": lambda *exponents: reduce(np.maximum, exponents, _LOWEST),
+    "erfc": scipy.special.erfc,
+}
+
+
+@lru_cache(maxsize=1024)
+def array_function(expression: sp.Basic, symbols: tuple[sp.Symbol, ...]) -> Callable[..., np.ndarray]:
+    """A function of float arrays, one per symbol, whose result has their broadcast shape."""
+    require_only(expression, symbols)
+    prepared = _with_float_constants(with_accurate_tails(expression))
+    function = sp.lambdify(symbols, prepared, [_FOR_ARRAYS, "scipy", "numpy"], docstring_limit=0)
+
+    def evaluate(*arrays: Any) -> np.ndarray:
+        floats = [np.asarray(array, dtype=float) for array in arrays]
+        # Both sides of a Piecewise are computed, and the unused one may be undefined.
+        with np.errstate(all="ignore"):
+            result = np.asarray(function(*floats), dtype=float)
+        return np.broadcast_to(result, np.broadcast_shapes(*(array.shape for array in floats)))
+
+    return evaluate
+
+
+def require_only(expression: sp.Basic, symbols: Sequence[sp.Symbol]) -> None:
+    """Refuse an expression with symbols that have no value."""
+    if unknown := expression.free_symbols - set(symbols):
+        names = ", ".join(sorted(map(str, unknown)))
+        raise InputError(f"a number is needed for {names}: substitute one first")
+
+
+def _with_float_constants(node: sp.Basic) -> sp.Basic:
+    """Round each constant once, from its exact value."""
+    if isinstance(node, sp.Expr) and node.is_number:
+        small = node.is_Rational and max(abs(node.p), node.q) < 2**53
+        return node if small or not node.is_real else node.evalf(20)
+    return node.func(*map(_with_float_constants, node.args)) if node.args else node
+
+
+class _ScalarPrinter(PythonCodePrinter):
+    """Prints code for numba. Constants become slots of an array, so one compilation serves them all."""
+
+    def __init__(self, variables: set[sp.Symbol]) -> None:
+        super().__init__({"strict": True})
+        self.variables = variables
+        self.constants: list[sp.Expr] = []
+
+    def _print(self, node: Any, **settings: Any) -> str:
+        plain = not isinstance(node, sp.Expr) or (node.is_Integer and abs(node) < 10) or node.is_infinite
+        if plain or node.free_symbols & self.variables:
+            return str(super()._print(node, **settings))
+        if node not in self.constants:
+            self.constants.append(node)
+        return f"constants[{self.constants.index(node)}]"
+
+    def _joined(self, node: sp.Expr, operator: str) -> str:
+        fixed, moving = sp.sift(node.args, lambda x: not x.free_symbols & self.variables, binary=True)
+        return "(" + operator.join(map(self._print, [node.func(*fixed)] * bool(fixed) + moving)) + ")"
+
+    def _print_Add(self, node: sp.Add) -> str:
+        return self._joined(node, " + ")
+
+    def _print_Mul(self, node: sp.Mul) -> str:
+        return self._joined(node, " * ")
+
+    def _print_Integer(self, node: sp.Integer) -> str:
+        return f"({node}.0)"
+
+    def _print_Infinity(self, node: sp.Expr) -> str:
+        return "math.inf"
+
+    def _print_NegativeInfinity(self, node: sp.Expr) -> str:
+        return "(-math.inf)"
+
+    def _print_Pow(self, node: sp.Pow) -> str:
+        if node.exp == -1:
+            return f"(1.0 / {self._print(node.base)})"
+        power = str(node.exp) if node.exp.is_Integer and node.exp > 0 else self._print(node.exp)
+        return f"({self._print(node.base)} ** {power})"
+
+    def _print_Piecewise(self, node: sp.Piecewise) -> str:
+        cases = "".join(f"{self._print(value)} if {self._print(when)} else " for value, when in node.args)
+        return f"({cases}math.nan)"
+
+    def _print_Held(self, node: sp.Function) -> str:
+        return self._print(node.args[0])
+
+    def _print_LogAddExp(self, node: sp.Function) -> str:
+        return f"log_add_exp({', '.join(map(self._print, node.args))})"
+
+    def _print_Peak(self, node: sp.Function) -> str:
+        return f"max({_LOWEST}, {', '.join(map(self._print, node.args))})"
+
+    def _print_floor(self, node: sp.Function) -> str:
+        return f"np.floor({self._print(node.args[0])})"
+
+    def _print_ceiling(self, node: sp.Function) -> str:
+        return f"np.ceil({self._print(node.args[0])})"
+
+
+class ScalarCode:
+    """Writes sympy expressions as lines of a numba function that has an array named ``constants``."""
+
+    def __init__(self, variables: Sequence[sp.Symbol]) -> None:
+        self._printer = _ScalarPrinter(set(variables))
+        self._fresh = sp.numbered_symbols("_shared")
+
+    def assign(self, targets: dict[str, sp.Basic], indent: int) -> str:
+        """Lines that give each name its expression, all at once."""
+        shared: dict[sp.Basic, sp.Symbol] = {}
+        lines = []
+
+        def hoist(node: sp.Basic) -> sp.Basic:
+            if not node.args or not node.free_symbols & self._printer.variables:
+                return node
+            if node not in shared:
+                rebuilt = node.func(*map(hoist, node.args))
+                if not (isinstance(node, sp.Function) and isinstance(node, sp.Expr)) or node.has(
+                    sp.Piecewise
+                ):
+                    return rebuilt
+                shared[node] = next(self._fresh)
+                self._printer.variables.add(shared[node])
+                lines.append(f"{shared[node]} = {self._printer._print(rebuilt)}")
+            return shared[node]
+
+        values = [self._printer._print(hoist(value)) for value in targets.values()]
+        lines.append(f"{', '.join(targets)} = {', '.join(values)}")
+        return ("\n" + " " * indent).join(lines)
+
+    @property
+    def constants(self) -> tuple[sp.Expr, ...]:
+        """What belongs in the slots of ``constants``, in order."""
+        return tuple(self._printer.constants)
+
+
+def constant_values(constants: Sequence[sp.Expr], values: dict[sp.Symbol, sp.Expr]) -> np.ndarray:
+    """The floats for ``ScalarCode.constants`` at the given parameter values."""
+    for constant in constants:
+        require_only(constant, list(values))
+    floats = {symbol: value.evalf(30) for symbol, value in values.items()}
+    return np.array([float(constant.xreplace(floats).evalf(20)) for constant in constants], dtype=float)
+
+
+@lru_cache(maxsize=256)
+def compiled(source: str, signature: Any = None) -> Any:
+    """Compile the function ``run`` from source that ``ScalarCode`` helped to write.
+
+    With a signature the result is a C callback, which code cached on disk can take as an argument.
+    """
+    scope = {"math": math, "np": np, "log_add_exp": log_add_exp}
+    exec(source, scope)
+    if signature is not None:
+        return numba.cfunc(signature, error_model="numpy")(scope["run"])
+    return numba.njit(scope["run"], nogil=True, error_model="numpy")

@@ -1,0 +1,80 @@
+"""A number with its error bar."""
+
+import math
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from typing import Any, Literal
+
+Basis = Literal["enclosure", "numerical", "statistical"]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A ``value`` between ``lower`` and ``upper``, and the ``basis`` of that claim.
+
+    ``"enclosure"`` is rigorous, truncation and rounding included. ``"numerical"`` comes from
+    refinement. ``"statistical"`` is a confidence interval. The three numbers are floats, unless
+    more than 15 ``digits`` were asked for: then they are sympy Floats.
+
+    >>> 0.3 in Estimate(0.25, 0.2, 0.35, "statistical")
+    True
+    """
+
+    value: float
+    lower: float
+    upper: float
+    basis: Basis
+    digits: int | None = None
+
+    @property
+    def width(self) -> float:
+        """``upper - lower``."""
+        return self.upper - self.lower
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __contains__(self, number: Any) -> bool:
+        return bool(self.lower <= number <= self.upper)
+
+    def __str__(self) -> str:
+        radius = max(self.upper - self.value, self.value - self.lower)
+        if self.basis == "statistical" or radius > abs(self.value) / 1000:
+            ends = f"{_rounded(self.lower, ROUND_FLOOR)}, {_rounded(self.upper, ROUND_CEILING)}"
+            return f"{float(self.value):.6g} in [{ends}] ({self.basis})"
+        shown = self.digits or 12
+        text = f"{Decimal(str(self.value)):.{shown}g}"
+        # The printed bar is about the printed value, so it covers the digits dropped.
+        bar = Decimal(str(radius)) + abs(Decimal(text) - Decimal(str(self.value)))
+        return f"{text} ± {_rounded(bar, ROUND_CEILING, 2)} ({self.basis})"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain floats, rounded outward. Longer numbers are repeated as text under ``"decimal"``."""
+        fields: dict[str, Any] = {"value": self.value, "lower": self.lower, "upper": self.upper}
+        if isinstance(self.value, float):
+            return {**fields, "basis": self.basis}
+        return {
+            "value": float(self.value),
+            "lower": math.nextafter(float(self.lower), -math.inf),
+            "upper": math.nextafter(float(self.upper), math.inf),
+            "basis": self.basis,
+            "decimal": {name: str(number) for name, number in fields.items()},
+        }
+
+
+def _rounded(number: Any, rounding: str, digits: int = 6) -> str:
+    return f"{Context(prec=digits, rounding=rounding).create_decimal(str(number)):g}"
+
+
+def around(value: float, radius: float, basis: Basis = "numerical") -> Estimate:
+    """The estimate ``value ± radius``."""
+    return Estimate(float(value), float(value - radius), float(value + radius), basis)
+
+
+def as_probability(estimate: Estimate) -> Estimate:
+    """The same estimate, cut to [0, 1]."""
+    kind = type(estimate.value)
+    value, lower, upper = (
+        min(max(x, kind(0)), kind(1)) for x in (estimate.value, estimate.lower, estimate.upper)
+    )
+    return Estimate(value, lower, upper, estimate.basis, estimate.digits)
