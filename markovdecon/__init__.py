@@ -1,1 +1,8 @@
+"""Write a decoder once; get its Markov process, its proofs and its bit error rate."""
+
+import lazy_loader
+
 __version__ = "0.1.0"
+
+# The public names are listed in __init__.pyi. Each is imported when first used, so that start-up is quick.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

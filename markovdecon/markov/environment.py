@@ -1,12 +1,15 @@
-"""A Markov chain whose kernel is chosen at each step by an independent random environment."""
+"""A Markov chain whose kernel is chosen at each step by a random environment."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
-from markovdecon.errors import InputError
+from markovdecon.errors import AnalysisError, InputError
+from markovdecon.markov.finite.chain import FiniteChain
+from markovdecon.markov.joint import joint
 from markovdecon.markov.plans import CycleMean, PathMean, Plan
 from markovdecon.markov.process import Kernel, MarkovProcess
 from markovdecon.numerics.estimate import Estimate, as_probability
@@ -17,7 +20,8 @@ class RandomEnvironmentChain(MarkovProcess):
     """At each step an environment θ is drawn afresh, and the state moves by ``kernels[θ]``.
 
     ``probabilities`` lists the chance of each environment, or maps to it; the default is uniform.
-    As a MarkovProcess this is the averaged process.
+    As a MarkovProcess this is the averaged process. With a matrix of ``transitions`` instead, the
+    environment is a stationary Markov chain, and the averaged process's state includes it.
 
     >>> from markovdecon import FiniteChain
     >>> swap, stay = FiniteChain([[0, 1], [1, 0]]), FiniteChain([[1, 0], [0, 1]])
@@ -30,6 +34,8 @@ class RandomEnvironmentChain(MarkovProcess):
         self,
         kernels: Mapping[Hashable, MarkovProcess] | Sequence[MarkovProcess],
         probabilities: Mapping[Hashable, Any] | Sequence[Any] | None = None,
+        *,
+        transitions: Sequence[Sequence[Any]] | None = None,
     ) -> None:
         named = dict(kernels) if isinstance(kernels, Mapping) else dict(enumerate(kernels))
         self._kernels: list[Any] = list(named.values())
@@ -42,8 +48,18 @@ class RandomEnvironmentChain(MarkovProcess):
                 raise InputError(f"there must be one probability for each of the environments {list(named)}")
             probabilities = [probabilities[environment] for environment in named]
         self.environments = tuple(named)
-        self.probabilities = probability_vector(probabilities, len(named))
-        self._averaged = type(self._kernels[0])._mixture(self._kernels, self.probabilities)
+        self._first, self._joint = self._kernels[0], None
+        if transitions is None:
+            self.transitions = None
+            self.probabilities = probability_vector(probabilities, len(named))
+            self._averaged = type(self._first)._mixture(self._kernels, self.probabilities)
+            return
+        if probabilities is not None or len(transitions) != len(named):
+            raise InputError(f"give transitions with {len(named)} rows, and then no probabilities")
+        self.transitions = tuple(probability_vector(row, len(named)) for row in transitions)
+        self.probabilities = tuple(FiniteChain(sp.Matrix(self.transitions)).stationary())
+        self._joint = joint(self._kernels, self.transitions, self.environments)
+        self._averaged = self._joint.process
 
     def __repr__(self) -> str:
         return f"RandomEnvironmentChain({self._averaged!r}, environments {list(self.environments)})"
@@ -62,6 +78,8 @@ class RandomEnvironmentChain(MarkovProcess):
 
     def extended(self) -> "ExtendedProcess":
         """The process of the state together with the environments still to come."""
+        if self._joint:
+            raise AnalysisError("in a Markov environment no product law is invariant; averaged() holds the environment")
         return ExtendedProcess(self)
 
     def path_mean(
@@ -75,12 +93,12 @@ class RandomEnvironmentChain(MarkovProcess):
 
         With ``periodic``, it is the limit when the environments repeat for ever.
         """
-        word, averaged = self._word(environments), self._averaged
+        word, first = self._word(environments), self._first
         if not len(word):
             raise InputError("a mean needs at least one step")
-        checked = tuple(averaged._as_function(functions[environment]) for environment in self.environments)
-        plan = (CycleMean if periodic else PathMean)(averaged._as_origin(start), word, checked)
-        return averaged._carry_out(plan, self._kernels)
+        checked = tuple(first._as_function(functions[environment]) for environment in self.environments)
+        plan = (CycleMean if periodic else PathMean)(first._as_origin(start), word, checked)
+        return first._carry_out(plan, self._kernels)
 
     def probability(self, state: Any, target: Any, steps: int = 1) -> Any:
         return self._averaged.probability(state, target, steps)
@@ -107,6 +125,20 @@ class RandomEnvironmentChain(MarkovProcess):
             word.append(index[environment])
         return np.array(word, dtype=np.int64)
 
+    def _averaged_function(self, functions: Mapping[Hashable, Any]) -> Any:
+        """The mean of ``functions[θ](x)``, as a function on the averaged process's states."""
+        checked = [self._first._as_function(functions[name]) for name in self.environments]
+        if self._joint:
+            return self._joint.function(checked)
+        exact_weights = not isinstance(checked[0], np.ndarray) or checked[0].dtype == object
+        return sum((p if exact_weights else float(p)) * f for p, f in zip(self.probabilities, checked, strict=True))
+
+    def _averaged_start(self, state: Any) -> dict[Any, float]:
+        """The law of the averaged process's first state."""
+        if not self._joint:
+            return {state: 1.0}
+        return {self._joint.state(k, state): float(p) for k, p in enumerate(self.probabilities) if p}
+
     def _chance_of(self, prefix: Iterable[Hashable]) -> float:
         return float(np.prod(np.array(self.probabilities, dtype=float)[self._word(prefix)]))
 
@@ -120,28 +152,28 @@ class KernelProduct:
 
     def push(self, law: Any) -> Any:
         """The law after the last step."""
-        return self.chain._averaged._push_along(law, self.chain._kernels, self._word)
+        return self.chain._first._push_along(law, self.chain._kernels, self._word)
 
     def probability(self, state: Any, target: Any) -> float:
         """The probability of being in ``target`` after the last step."""
-        averaged = self.chain._averaged
-        return as_probability(averaged._mean(self.push(state), averaged._as_indicator(target))).value
+        first = self.chain._first
+        return as_probability(first._mean(self.push(state), first._as_indicator(target))).value
 
     def apply(self, function: Any) -> Any:
         """The mean of a function after the last step, as a function of the start."""
-        averaged = self.chain._averaged
-        checked = (averaged._as_function(function),)
-        return averaged._tabulated(
+        first = self.chain._first
+        checked = (first._as_function(function),)
+        return first._tabulated(
             lambda state: (
-                averaged._carry_out(
-                    Plan(averaged._as_origin(state), self._word, checked), self.chain._kernels
+                first._carry_out(
+                    Plan(first._as_origin(state), self._word, checked), self.chain._kernels
                 ).value
             )
         )
 
     def sample(self, start: Any = None, seed: Seed = None) -> np.ndarray:
         """The start, and the state after each step."""
-        return self.chain._averaged._sample_along(start, self.chain._kernels, self._word, seed)
+        return self.chain._first._sample_along(start, self.chain._kernels, self._word, seed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,10 +197,7 @@ class ExtendedLaw:
         averaged = self.chain._averaged
         if self.prefix:
             return averaged._mean(self.marginal, averaged._as_function(functions[self.prefix[0]]))
-        pairs = zip(self.chain.environments, self.chain.probabilities, strict=True)
-        return averaged._mean(
-            self.marginal, sum(p * averaged._as_function(functions[name]) for name, p in pairs)
-        )
+        return averaged._mean(self.marginal, self.chain._averaged_function(functions))
 
 
 def _scaled(estimate: Estimate, share: float) -> Estimate:

@@ -31,6 +31,8 @@ class LevelKernel(Kernel):
     parameters: frozenset[sp.Symbol]
     # The longest jump of the level.
     reach: int
+    # False if a threshold or a tail of the noise was found numerically.
+    is_exact: bool
 
     def __init__(self, level: sp.Symbol, lower: int | None, upper: int | None) -> None:
         if not isinstance(level, sp.Symbol):

@@ -178,6 +178,24 @@ class AsymptoticVariance(Plan):
         return Reading(float(value), [law, law], [spread], 100.0)
 
 
+@dataclass(frozen=True)
+class RunLength(Plan):
+    """In equilibrium, the chance that a stay in a set lasts exactly ``length`` steps. The function is its indicator."""
+
+    length: int = 1
+
+    def read(self, grid: Grid) -> Reading:
+        visits, (backward,) = self._zeros(grid, 1), _transposed(grid)
+        inside = np.round(grid.values(self.functions[0]))
+        staying = inside * (backward @ (self._start(grid, visits) * (1 - inside)))
+        if not (entries := staying.sum()) > 0:
+            raise AccuracyError("in equilibrium no run ever begins, to the precision of floats")
+        for _ in range(self.length - 1):
+            staying = inside * (backward @ staying)
+        ending = staying * (grid.matrices[0] @ (1 - inside)) / entries
+        return Reading(float(ending.sum()), [ending], [visits[0] / entries], self.length + 10.0)
+
+
 def _transposed(grid: Grid) -> list[Any]:
     small = grid.matrices[0].shape[0] <= 200
     return [matrix.T.toarray() if small else matrix.T.tocsr() for matrix in grid.matrices]

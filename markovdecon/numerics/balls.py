@@ -128,6 +128,8 @@ class RealBalls:
 
     def _branched(self, node: sp.Expr) -> Callable[..., Any]:
         """Operations with a kink or a branch cut."""
+        if hasattr(node, "falling"):
+            return node.falling
         if node.func in _REAL_METHODS:
             return operator.methodcaller(_REAL_METHODS[node.func])
         others: dict[str, Callable[..., arb]] = {

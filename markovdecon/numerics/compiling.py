@@ -1,11 +1,9 @@
 """From sympy to floats: numpy functions for arrays, and numba functions for recursions."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, reduce
-from typing import Any, TypeVar
+from typing import Any
 
-import numba
 import numpy as np
 import scipy.special
 import sympy as sp
@@ -14,25 +12,7 @@ from sympy.printing.pycode import PythonCodePrinter
 from markovdecon.errors import InputError
 from markovdecon.numerics.exponentials import with_accurate_tails
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 _LOWEST = -1e308
-
-
-def jit(function: Function) -> Function:
-    """Compile with numba, without the GIL, and keep the result on disk where that is possible."""
-    try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy")
-
-
-@jit
-def log_add_exp(x: float, y: float) -> float:
-    """log(exp(x) + exp(y)), right at infinities too."""
-    if x == y:
-        return x + math.log(2.0)
-    gap = abs(x - y)
-    return max(x, y) if gap > 745.0 else max(x, y) + math.log1p(math.exp(-gap))
 
 
 _FOR_ARRAYS = {
@@ -180,14 +160,3 @@ def constant_values(constants: Sequence[sp.Expr], values: dict[sp.Symbol, sp.Exp
     return np.array([float(constant.xreplace(floats).evalf(20)) for constant in constants], dtype=float)
 
 
-@lru_cache(maxsize=256)
-def compiled(source: str, signature: Any = None) -> Any:
-    """Compile the function ``run`` from source that ``ScalarCode`` helped to write.
-
-    With a signature the result is a C callback, which code cached on disk can take as an argument.
-    """
-    scope = {"math": math, "np": np, "log_add_exp": log_add_exp}
-    exec(source, scope)
-    if signature is not None:
-        return numba.cfunc(signature, error_model="numpy")(scope["run"])
-    return numba.njit(scope["run"], nogil=True, error_model="numpy")

@@ -3,15 +3,21 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import sympy as sp
+from flint import arb
 
 from markovdecon.errors import AnalysisError, InputError
+from markovdecon.numerics.balls import ball_function
+from markovdecon.numerics.inexact import numerical_function
+from markovdecon.numerics.patience import within
+from markovdecon.numerics.ranges import Ranges
 from markovdecon.numerics.compiling import array_function
 from markovdecon.numerics.exact import by_name, exact
 from markovdecon.numerics.quadrature import gauss_points, resolving_edges
-from markovdecon.numerics.regions import Region, is_ordered, partition
+from markovdecon.numerics.regions import PATIENCE, Region, Unsolved, is_ordered, partition
 
 _ORDER = 10
 
@@ -53,13 +59,13 @@ class Noise:
 
     def subs(self, values: dict[sp.Symbol, sp.Expr]) -> "Noise":
         """The noise at the given values of its parameters."""
-        return Noise(self.symbol, self.density.subs(values), self.tail and self.tail.subs(values))
+        return Noise(self.symbol, self.density.subs(values), None if self.tail is None else self.tail.subs(values))
 
     def above(self, level: sp.Expr) -> sp.Expr:
         """P(noise > level)."""
         if level in (sp.oo, -sp.oo):
             return sp.S.Zero if level == sp.oo else sp.S.One
-        tail = _integrated_tail(self.symbol, self.density) if self.tail is None else self.tail
+        tail = _found_tail(self) if self.tail is None else self.tail
         return tail.subs(self.symbol, level)
 
     def mass(self, lower: sp.Expr, upper: sp.Expr) -> sp.Expr:
@@ -89,30 +95,77 @@ class Noise:
 
     def quantiles(self) -> Callable[[np.ndarray], np.ndarray]:
         """The inverse CDF, interpolated so finely that the CDF is off by about 1e-9."""
-        cells = self.cells(1e-17)
-        edges = np.r_[np.linspace(cells[:-1], cells[1:], 4096, endpoint=False).T.ravel(), cells[-1]]
-        cumulative = np.r_[0, np.cumsum(_masses(self, edges))]
+        cumulative, edges = _quantile_table(self)
         return lambda uniforms: np.interp(uniforms * cumulative[-1], cumulative, edges)
 
 
 @lru_cache(maxsize=64)
-def _integrated_tail(symbol: sp.Symbol, density: sp.Expr) -> sp.Expr:
+def _quantile_table(noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+    cells = noise.cells(1e-17)
+    edges = np.r_[np.linspace(cells[:-1], cells[1:], 4096, endpoint=False).T.ravel(), cells[-1]]
+    return np.r_[0, np.cumsum(_masses(noise, edges))], edges
+
+
+@lru_cache(maxsize=64)
+def _found_tail(noise: Noise) -> sp.Expr:
+    """sympy's integral of the density if it passes a check by quadrature, or else the quadrature itself."""
+    parameters = noise.density.free_symbols - {noise.symbol}
+    trial = dict.fromkeys(parameters, sp.Rational(7, 10))
+    tail = within(PATIENCE, lambda: _integrated_tail(noise.symbol, noise.density))
+    if tail is not None and _agrees(tail.subs(trial), noise.subs(trial)):
+        return tail
+    if parameters:
+        raise Unsolved(f"cannot integrate the density {noise.density} in closed form; give its tail as well")
+    edges = noise.cells(1e-300)
+    masses = _masses(noise, edges)
+    before, after = np.r_[0, np.cumsum(masses)], np.r_[np.cumsum(masses[::-1])[::-1], 0]
+
+    def sides(x: Any) -> tuple[np.ndarray, np.ndarray]:
+        point = np.clip(np.ravel(x), edges[0], edges[-1])
+        cell = np.searchsorted(edges, point).clip(1, len(edges) - 1)
+        parts = (gauss_points(*ends, _ORDER) for ends in ((edges[cell - 1], point), (point, edges[cell])))
+        left, right = ((_checked_density(noise, points) * weights).sum(axis=1) for points, weights in parts)
+        return (before[cell - 1] + left).reshape(np.shape(x)), (after[cell] + right).reshape(np.shape(x))
+
+    def on_balls(x: arb) -> arb:
+        below, above = map(float, sides(float(x)))
+        return arb(above) if above < below else 1 - arb(below)
+
+    falling = numerical_function("tail", lambda x: sides(x)[1], falling=staticmethod(on_balls))
+    return falling(noise.symbol)
+
+
+def _agrees(tail: sp.Expr, noise: Noise) -> bool:
+    edges = noise.cells(1e-17)
+    expected = np.cumsum(_masses(noise, edges)[::-1])[::-1]
+    try:
+        Ranges().function(tail, (noise.symbol,))
+        on_balls, on_arrays = ball_function(tail, (noise.symbol,)), array_function(tail, (noise.symbol,))
+    except AnalysisError:
+        return False
+    found = [[float(on_balls((arb(x),))) for x in edges[:-1]], on_arrays(edges[:-1])]
+    return bool(np.allclose(found, expected, rtol=0, atol=1e-9))
+
+
+def _integrated_tail(symbol: sp.Symbol, density: sp.Expr) -> sp.Expr | None:
     regions = partition((density,), symbol)
-    if any(region.guards for region in regions):
-        raise AnalysisError(f"cannot integrate the density {density}: its pieces depend on a parameter")
     cases, beyond, upper = [], sp.S.Zero, sp.oo
     for _ in regions:
-        region = next((region for region in regions if region.upper == upper), None)
+        region = next((region for region in regions if region.upper == upper and not region.guards), None)
         if region is None:
-            raise AnalysisError(f"cannot integrate the density {density}: its pieces have no fixed order")
-        primitive = sp.integrate(region.values[0], symbol)
-        if primitive.has(sp.Integral):
-            raise AnalysisError(f"sympy cannot integrate the density {density}; give its tail as well")
-        tail = beyond + sp.limit(primitive, symbol, upper, "-") - primitive
-        tail = sp.expand(tail.replace(sp.erf, lambda x: 1 - sp.erfc(x)), power_exp=False)
+            return None
+        try:
+            primitive = sp.integrate(region.values[0].rewrite([sp.cosh, sp.sech, sp.tanh], sp.exp), symbol)
+            if primitive.has(sp.Integral, sp.RootSum):
+                return None
+            tail = beyond + sp.limit(primitive, symbol, upper, "-") - primitive
+            tail = tail.replace(sp.erf, lambda x: 1 - sp.erfc(x))
+            tail = sp.expand(tail, power_exp=False) if tail.has(sp.erfc) else tail
+            beyond = sp.limit(tail, symbol, region.lower, "+")
+        except (NotImplementedError, ValueError, TypeError, sp.PolynomialError):
+            return None
         cases.append((tail, symbol > region.lower))
         upper = region.lower
-        beyond = sp.limit(tail, symbol, upper, "+")
     return sp.Piecewise(*cases)
 
 

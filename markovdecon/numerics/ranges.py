@@ -231,6 +231,8 @@ class Ranges:
     def operation(self, node: sp.Expr) -> Callable[..., Range]:
         if node.is_Pow:
             return lambda base, value: self.power(base, node.exp, value)
+        if hasattr(node, "falling"):
+            return lambda x: self._increasing(negated(x), lambda y: node.falling(-y), ZERO, ONE)
         folds = {"Add": self.add, "Mul": self.multiply, "Min": self.minimum, "LogAddExp": self.log_add_exp}
         folds |= {"Max": self.maximum, "Peak": self.maximum}
         others: dict[str, Callable[..., Range]] = {

@@ -5,21 +5,31 @@ their existence does the region has guards, so the result is right for every val
 Single points of the axis are ignored: the variable is noise, and has a density.
 """
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import permutations
+from itertools import pairwise, permutations
 
 import sympy as sp
 from sympy.core.relational import Relational
 
 from markovdecon.errors import AnalysisError
 from markovdecon.numerics.exponentials import collected, exponential_terms, fraction
+from markovdecon.numerics.inexact import sign_changes
+from markovdecon.numerics.patience import within
 
 # Symbols known to lie strictly between two numbers.
 Ranges = tuple[tuple[sp.Symbol, sp.Expr, sp.Expr], ...]
 
 MOST_REGIONS = 500
+# Seconds that sympy may spend on one condition.
+PATIENCE = 10
+
+
+class Unsolved(AnalysisError):
+    """There is no closed form; with numbers for the parameters there may be a numerical one."""
+
 
 # Increasing functions: inverse, infimum, supremum.
 _INCREASING = {
@@ -135,11 +145,28 @@ class _Cutter:
     def _truths(self, relation: Relational, region: Region) -> Iterator[tuple[Region, sp.Basic]]:
         difference = relation.lhs - relation.rhs
         if difference.has(self.variable) or self._sign(difference) is not None:
-            for part, sign in self.signs(difference, region):
+            for part, sign in self._found_signs(difference, region):
                 yield part, relation.func(sign, 0)
         else:
             yield replace(region, guards=(*region.guards, relation)), sp.true
             yield replace(region, guards=(*region.guards, ~relation)), sp.false
+
+    def _found_signs(self, expression: sp.Expr, region: Region) -> list[tuple[Region, int]]:
+        """In closed form if sympy finds that in time, and otherwise numerically."""
+        with contextlib.suppress(Unsolved):
+            if (found := within(PATIENCE, lambda: list(self.signs(expression, region)))) is not None:
+                return found
+        if not expression.free_symbols <= {self.variable, *(symbol for symbol, _, _ in self.ranges)}:
+            raise self._unsolved(expression)
+        roots = sign_changes(expression, self.variable, self.ranges)
+        if len(roots) > MOST_REGIONS // 10:
+            raise AnalysisError(f"{expression} changes sign too often ({len(roots)} times or more)")
+        found = []
+        for k, (left, right) in enumerate(pairwise([-sp.oo, *roots, sp.oo])):
+            lower, upper = sp.Max(left, region.lower), sp.Min(right, region.upper)
+            if not self._at_most(upper, lower):
+                found.append((replace(region, lower=lower, upper=upper), 1 if k % 2 else -1))
+        return found
 
     def _sign(self, expression: sp.Expr) -> int | None:
         sign = known_sign(expression, self.ranges)
@@ -334,7 +361,7 @@ class _Cutter:
         return left == right or self._sign(right - left) in (0, 1)
 
     def _unsolved(self, expression: sp.Expr) -> AnalysisError:
-        return AnalysisError(f"cannot solve {expression} = 0 for {self.variable} in closed form")
+        return Unsolved(f"cannot solve {expression} = 0 for {self.variable} in closed form")
 
 
 class _Positive(sp.Function):

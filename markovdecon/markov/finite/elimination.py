@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from markovdecon.errors import AnalysisError
-from markovdecon.numerics.compiling import jit
+from markovdecon.numerics.jitting import jit
 
 MOST_FILL = 200_000_000
 

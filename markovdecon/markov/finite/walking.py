@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from markovdecon.numerics.compiling import jit
+from markovdecon.numerics.jitting import jit
 
 
 @jit

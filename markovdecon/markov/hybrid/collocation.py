@@ -18,7 +18,8 @@ from markovdecon.errors import AccuracyError, InputError
 from markovdecon.markov.hybrid.mesh import Mesh, to_legendre
 from markovdecon.markov.spans import Block
 from markovdecon.numerics.charts import COORDINATE, Chart
-from markovdecon.numerics.compiling import array_function, jit
+from markovdecon.numerics.compiling import array_function
+from markovdecon.numerics.jitting import jit
 from markovdecon.numerics.quadrature import gauss_points
 
 if TYPE_CHECKING:

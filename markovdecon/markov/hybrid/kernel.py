@@ -18,6 +18,7 @@ from markovdecon.markov.process import Law
 from markovdecon.numerics.charts import Chart
 from markovdecon.numerics.estimate import Estimate
 from markovdecon.numerics.exact import by_name, exact, indicator, real_number, whole_number
+from markovdecon.numerics.inexact import Inexact
 from markovdecon.numerics.noise import Noise
 from markovdecon.numerics.regions import Region
 
@@ -109,6 +110,8 @@ class HybridKernel(LevelKernel):
             *self.symbols,
             self.noise.symbol,
         }
+        limits = [x for branches in self._branches for b in branches for x in (b.lower, b.upper, *b.guards)]
+        self.is_exact = not sp.Tuple(*formulas, *limits).has(Inexact)
         if not self.parameters:
             collocation.check_moves(self)
 
@@ -162,6 +165,8 @@ class HybridKernel(LevelKernel):
 
     def stationary(self) -> Law:
         self._require_no_escape()
+        if self._inward_drift() is None:
+            sampling.require_return(self)
         return EvolvedLaw((self,), settled=0)
 
     def _point(self, state: Any) -> Point:
@@ -213,19 +218,18 @@ class HybridKernel(LevelKernel):
                 yield 4 * abs(d) + height * sp.Piecewise((right, d >= 0), (left, True))
 
     @classmethod
-    def _mixture(cls, kernels: Sequence[Self], weights: Sequence[Any]) -> Self:
+    def _shared_noise(cls, kernels: Sequence["HybridKernel"]) -> Noise:
         for kernel in kernels:
             kernels[0]._require_same_states(kernel)
-        noisy = [
-            k
-            for k in kernels
-            if any(m.jump.has(k.noise.symbol) or m.memory.has(k.noise.symbol) for m in k.moves)
-        ]
-        if len({kernel.noise for kernel in noisy}) > 1:
-            raise InputError(
-                "kernels that are mixed must share one Noise; scale and shift it inside the moves"
-            )
-        mixed = copy((noisy or kernels)[0])
+        used = {k.noise for k in kernels for m in k.moves if sp.Tuple(m.jump, m.memory).has(k.noise.symbol)}
+        if len(used) > 1:
+            raise InputError("kernels that are mixed must share one Noise; scale and shift it inside the moves")
+        return used.pop() if used else kernels[0].noise
+
+    @classmethod
+    def _mixture(cls, kernels: Sequence[Self], weights: Sequence[Any]) -> Self:
+        mixed = copy(kernels[0])
+        mixed.noise = cls._shared_noise(kernels)
         pairs = [(kernel, weight) for kernel, weight in zip(kernels, weights, strict=True) if weight != 0]
         mixed.moves = tuple(
             Move(w * m.probability, m.jump, m.memory, m.shift) for k, w in pairs for m in k.moves

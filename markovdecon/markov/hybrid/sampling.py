@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import sympy as sp
 
-from markovdecon.errors import InputError
+from markovdecon.errors import AccuracyError, InputError
 from markovdecon.markov.hybrid.collocation import common_chart
 from markovdecon.markov.levels import Point
 from markovdecon.numerics.charts import COORDINATE
-from markovdecon.numerics.compiling import ScalarCode, compiled, constant_values
+from markovdecon.numerics.compiling import ScalarCode, constant_values
+from markovdecon.numerics.jitting import compiled
 
 if TYPE_CHECKING:
     from markovdecon.markov.hybrid.kernel import HybridKernel
@@ -61,3 +62,11 @@ def sample_path(
         raise InputError(f"the state is undefined after step {np.argmax(np.isnan(path).any(axis=1))}")
     path[:, 0] = chart.value_at(path[:, 0])
     return path
+
+
+def require_return(kernel: "HybridKernel") -> None:
+    """Without a proof of drift, at least refuse a kernel whose paths do not come back from far away."""
+    for level in (side * 2**power for side in kernel._sides() for power in (20, 40)):
+        end = kernel.sample(50_000, (float(sum(kernel.interval) / 2), level), seed=0)[-1, 1]
+        if not abs(end) < abs(level):
+            raise AccuracyError("no invariant law is vouched for: far from 0, the process is not seen to drift back")

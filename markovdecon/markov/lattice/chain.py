@@ -20,6 +20,7 @@ from markovdecon.markov.plans import Plan
 from markovdecon.numerics.balls import ball_function, tight_ball
 from markovdecon.numerics.estimate import Estimate
 from markovdecon.numerics.exact import by_name, exact, indicator, real_number, whole_number
+from markovdecon.numerics.inexact import Inexact
 from markovdecon.numerics.resolving import polynomial_roots
 
 MOST_JUMP = 1000
@@ -61,11 +62,14 @@ class PhasedChain(LevelKernel):
             )
         self.phases = tuple(dict.fromkeys(phase for key in self._given for phase in key[:2]))
         self._rates: Rates = {phase: {} for phase in self.phases}
+        self._given_from: dict[sp.Expr, list[tuple[int, sp.Expr]]] = {phase: [] for phase in self.phases}
         for (before, after, jump), formula in self._given.items():
+            self._given_from[before].append((jump, formula))
             if (before, 0) != (after, jump) and formula != 0:
                 self._rates[before][after, jump] = formula
         self.reach = max(abs(jump) for _, _, jump in self._given)
         self.parameters = frozenset().union(*(p.free_symbols for p in self._given.values())) - {level}
+        self.is_exact = not any(formula.has(Inexact) for formula in self._given.values())
         self._rows: dict[tuple[Point, int], dict[Point, arb]] = {}
         if not self.parameters:
             self._check_probabilities()
@@ -76,6 +80,9 @@ class PhasedChain(LevelKernel):
     @property
     def jumps(self) -> dict[Any, sp.Expr]:
         """The transition probabilities, staying included."""
+        return self._all_jumps()
+
+    def _all_jumps(self) -> dict[Any, sp.Expr]:
         complete = {}
         for phase, rates in self._rates.items():
             complete |= {(phase, *move): rate for move, rate in rates.items()}
@@ -147,9 +154,7 @@ class PhasedChain(LevelKernel):
 
     def _checked_balls(self, point: Point) -> None:
         total, place = arb(0), f"at state {self._state(point)}"
-        for (before, _, jump), formula in self._given.items():
-            if before != point[0]:
-                continue
+        for jump, formula in self._given_from[point[0]]:
             ball = ball_function(formula, (self.level,))((arb(point[1]),))
             target = point[1] + jump
             if not ball.is_finite() or (target not in self._clipped(target, target) and not ball.is_zero()):
@@ -175,6 +180,13 @@ class PhasedChain(LevelKernel):
                 self._checked_balls(point)
             self._rows[point, ctx.prec] = {to: ball for to, ball in balls.items() if not ball.is_zero()}
         return self._rows[point, ctx.prec]
+
+    def _whole_row(self, point: Point) -> dict[Point, arb]:
+        """The same, with staying put if that is possible."""
+        stay = 1 - sum(self._row(point).values(), arb(0))
+        if stay.rel_accuracy_bits() < ctx.prec - 64 and not stay.is_zero():
+            stay = tight_ball(1 - sum(self._rates[point[0]].values(), sp.S.Zero), self.level, point[1])
+        return self._row(point) | ({point: stay} if stay > 0 else {})
 
     def _state(self, point: Point) -> Any:
         """A state as users write it."""
@@ -288,7 +300,7 @@ class CountableChain(PhasedChain):
     @property
     def jumps(self) -> dict[Any, sp.Expr]:
         """The probability of each jump, staying included."""
-        return {jump: formula for (_, _, jump), formula in super().jumps.items()}
+        return {jump: formula for (_, _, jump), formula in self._all_jumps().items()}
 
     def product_formula(self) -> sp.Expr:
         """For a birth–death chain, Φ(d) / Φ(d₀) as a sympy Product; d₀ is the state nearest 0."""

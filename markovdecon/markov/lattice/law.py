@@ -23,6 +23,7 @@ from markovdecon.markov.spans import FAR, Block, Tail, tails_toward
 from markovdecon.numerics.balls import ball_function, enclosure
 from markovdecon.numerics.compiling import require_only
 from markovdecon.numerics.estimate import Estimate, around
+from markovdecon.numerics.inexact import Inexact
 
 if TYPE_CHECKING:
     from markovdecon.markov.lattice.chain import PhasedChain
@@ -166,7 +167,10 @@ class LatticeLaw(EvolvedLaw):
             cost = time and self._cost(checked, time)
             if cost is None:
                 return self._extrapolated(checked, time.core if time else self._probed_core())
-            return enclosure(self._enclosed(checked, cost, time), self.digits)
+            ball = self._enclosed(checked, cost, time)
+            if self._chain.is_exact and not checked.has(Inexact):
+                return enclosure(ball, self.digits)
+            return around(float(ball), float(ball.rad()) + 1e-11 * abs(float(ball)))
 
     def _cost(self, function: sp.Expr, time: _ReturnCost) -> _ReturnCost | None:
         # A bounded function costs no more than its bound times the time, however far out its kinks are.

@@ -33,6 +33,20 @@ def states_in(chain: "PhasedChain", window: Block) -> list[Point]:
     return [(phase, level) for level in window.levels() for phase in chain.phases]
 
 
+def reachable(chain: "PhasedChain", starts: list[Point], most: int = 400) -> list[Point] | None:
+    """All the states that can follow the starts, unless they spread over more than ``most`` levels."""
+    found = dict.fromkeys(starts)
+    pending = list(found)
+    with ctx.workprec(BITS):
+        for state in pending:
+            if abs(state[1] - starts[0][1]) > most // 2:
+                return None
+            fresh = [target for target in chain._row(state) if target not in found]
+            found |= dict.fromkeys(fresh)
+            pending += fresh
+    return pending
+
+
 class _Window(FloatSolver):
     """The chains on a window. A jump that would leave it stays put, and is recorded as a leak."""
 

@@ -1,0 +1,50 @@
+"""The public names. ``__init__.py`` reads this list, and imports each name when it is first used."""
+
+from .analysis.simulation import Simulation as Simulation
+from .analysis.simulation import simulate as simulate
+from .analysis.theory import Theory as Theory
+from .analysis.theory import analyze as analyze
+from .decoders.base import Decoder as Decoder
+from .decoders.base import Stream as Stream
+from .decoders.optimal import BCJR as BCJR
+from .decoders.optimal import CausalBCJR as CausalBCJR
+from .decoders.optimal import Viterbi as Viterbi
+from .decoders.rules import OneState as OneState
+from .decoders.rules import RuleDecoder as RuleDecoder
+from .decoders.rules import TwoStates as TwoStates
+from .decoders.steps import Finite as Finite
+from .decoders.steps import Interval as Interval
+from .decoders.steps import Step as Step
+from .decoders.survivors import NStates as NStates
+from .errors import AccuracyError as AccuracyError
+from .errors import AnalysisError as AnalysisError
+from .errors import InputError as InputError
+from .errors import InvariantLawError as InvariantLawError
+from .errors import MarkovDeconError as MarkovDeconError
+from .errors import RuleError as RuleError
+from .markov.environment import RandomEnvironmentChain as RandomEnvironmentChain
+from .markov.finite.chain import FiniteChain as FiniteChain
+from .markov.hybrid.kernel import HybridKernel as HybridKernel
+from .markov.hybrid.kernel import Move as Move
+from .markov.lattice.chain import CountableChain as CountableChain
+from .markov.lattice.chain import PhasedChain as PhasedChain
+from .markov.process import Law as Law
+from .markov.process import MarkovProcess as MarkovProcess
+from .model.channels import Channel as Channel
+from .model.channels import GaussianChannel as GaussianChannel
+from .model.channels import LaplaceChannel as LaplaceChannel
+from .model.channels import UniformChannel as UniformChannel
+from .model.encoders import FIR as FIR
+from .model.encoders import Encoder as Encoder
+from .model.encoders import Integrator as Integrator
+from .model.encoders import LeakyIntegrator as LeakyIntegrator
+from .model.sources import Bernoulli as Bernoulli
+from .model.sources import IIDSource as IIDSource
+from .model.sources import MarkovSource as MarkovSource
+from .model.sources import Source as Source
+from .model.system import System as System
+from .model.system import Transmission as Transmission
+from .numerics.estimate import Estimate as Estimate
+from .numerics.noise import Noise as Noise
+
+__version__: str

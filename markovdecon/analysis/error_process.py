@@ -1,0 +1,103 @@
+"""An error process at one noise level, and the means of costs along it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from flint import ctx
+from scipy import sparse
+
+from markovdecon.analysis.derivation import Derivation
+from markovdecon.errors import AccuracyError, InvariantLawError
+from markovdecon.markov.environment import RandomEnvironmentChain
+from markovdecon.markov.finite.chain import FiniteChain
+from markovdecon.markov.lattice.chain import PhasedChain
+from markovdecon.markov.lattice.increments import value_at
+from markovdecon.markov.lattice.truncation import BITS, reachable
+from markovdecon.markov.plans import HorizonMean, Plan
+from markovdecon.model.sources import Source
+from markovdecon.numerics.estimate import Estimate
+
+# The cost of a decision, given the input.
+Cost = Callable[[sp.Expr, sp.Expr], sp.Expr]
+NO_STEPS = np.zeros(0, dtype=int)
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorProcess:
+    """The kernels in their random environment, with the start and the decisions' probabilities."""
+
+    chain: RandomEnvironmentChain
+    start: Any
+    levels: tuple[sp.Expr, ...]
+    decisions: tuple[dict[sp.Expr, Any], ...]
+    erred: Any
+
+    @classmethod
+    def at(cls, derivation: Derivation, values: dict[sp.Symbol, sp.Expr], source: Source, finite: bool) -> "ErrorProcess":
+        """With ``finite``, the kernels become matrices of floats."""
+        kernels = [kernel.subs(values) for kernel in derivation.kernels]
+        decisions = [{v: p.subs(values) for v, p in row.items()} for row in derivation.decisions]
+        start, erred = derivation.start, derivation.erred
+        if finite:
+            states = [(phase, 0) for phase in sorted(kernels[0].phases, key=lambda phase: phase != start[0])]
+            decisions = [{v: _values(p, kernels[0], states) for v, p in row.items()} for row in decisions]
+            erred, start = _values(erred, kernels[0], states), derivation.labels[0]
+            kernels = [FiniteChain(_matrix(kernel, states), derivation.labels) for kernel in kernels]
+        named, rows = dict(zip(source._floats()[0].tolist(), kernels, strict=True)), source._rows()
+        chain = RandomEnvironmentChain(named, rows[0]) if len(rows) == 1 else RandomEnvironmentChain(named, transitions=rows[:-1])
+        return cls(chain, start, source.levels, tuple(decisions), erred)
+
+    def costs(self, cost: Cost) -> dict[Any, Any]:
+        """For each input symbol, the mean cost of the next decision as a function of the state."""
+        kind = float if isinstance(self.erred, np.ndarray) else sp.S
+        rows = zip(self.chain.environments, self.levels, self.decisions, strict=True)
+        return {name: sum(kind(cost(v, u)) * p for v, p in row.items()) for name, u, row in rows}
+
+    def mean_cost(self, cost: Cost) -> Any:
+        """The same with the input averaged out, on the averaged process's states."""
+        return self.chain._averaged_function(self.costs(cost))
+
+    def origin(self) -> dict[Any, float]:
+        return self.chain.averaged()._as_origin(self.chain._averaged_start(self.start))
+
+    def over(self, horizon: int, function: Any) -> Estimate:
+        """The mean of a function over the first states."""
+        return self.carry_out(HorizonMean(self.origin(), NO_STEPS, (function,), horizon=horizon))
+
+    def carry_out(self, plan: Plan) -> Estimate:
+        process = self.chain.averaged()
+        return process._carry_out(plan, [process])
+
+    def limit(self, function: Any, digits: int | None = None) -> Estimate:
+        """The long-run mean of a function, from the start."""
+        process = self.chain.averaged()
+        from_start = Plan(self.origin(), NO_STEPS, (function,), settled=0)
+        if not isinstance(process, PhasedChain):
+            if not isinstance(process, FiniteChain):
+                process.stationary()
+            return self.carry_out(from_start)
+        try:
+            return process.stationary(digits).expect(function)
+        except (InvariantLawError, AccuracyError):
+            # Bounded noise can keep the error near its start, whatever would happen further out.
+            if process._inward_drift() is None and reachable(process, list(self.origin())) is None:
+                raise
+        return self.carry_out(from_start)
+
+
+def _values(function: sp.Expr, chain: PhasedChain, states: Sequence[Any]) -> np.ndarray:
+    with ctx.workprec(BITS):
+        return np.array([float(value_at(function, chain, state)) for state in states])
+
+
+def _matrix(chain: PhasedChain, states: Sequence[Any]) -> sparse.csr_array:
+    index, matrix = {state: k for k, state in enumerate(states)}, sparse.lil_array((len(states),) * 2)
+    with ctx.workprec(BITS):
+        for k, state in enumerate(states):
+            for target, ball in chain._whole_row(state).items():
+                # A step that is possible stays so, even if its probability is below the range of floats.
+                matrix[k, index[target]] = max(float(ball), 5e-324)
+    return matrix.tocsr()

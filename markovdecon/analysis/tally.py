@@ -1,0 +1,77 @@
+"""Counts from a simulation, and the confidence intervals that they give."""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+from scipy.special import gammaincinv, ndtri, stdtrit
+
+from markovdecon.numerics.estimate import Estimate
+
+# Fewer frames than this say too little about the variance, and their parts are used instead.
+ENOUGH_FRAMES = 30
+# The upper bound allows for one more burst than was seen, of at least this many errors.
+UNSEEN_BURST = 8
+
+
+def parts_of(length: int) -> np.ndarray:
+    """The edges that cut a frame into batches, each long against a burst."""
+    count = min(max(length // 200, 1), 32)
+    return np.array([length * k // count for k in range(count + 1)], dtype=np.int64)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Of a cost: its total, the sum of its squared totals per frame, and the same per part of a frame."""
+
+    total: float = 0.0
+    by_frame: float = 0.0
+    by_part: float = 0.0
+
+    @classmethod
+    def of(cls, costs: np.ndarray, edges: np.ndarray) -> "Sums":
+        """From the cost in each part of each frame. A part's square is divided by its length."""
+        frames = costs.sum(axis=1)
+        return cls(float(frames.sum()), float((frames * frames).sum()), float((costs * costs / np.diff(edges)).sum()))
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+    def mean(self, frames: int, length: int, confidence: float, most: float = 1.0) -> Estimate:
+        """The cost per symbol, which is at most ``most``.
+
+        Errors come in bursts, so the variance is taken from frames or long batches. The interval is a
+        gamma one (Fay and Feuer, 1997), which stays honest down to no errors at all.
+        """
+        size, total, level = frames * length, self.total, (1 + confidence) / 2
+        batches = frames if frames >= ENOUGH_FRAMES else frames * (len(parts_of(length)) - 1)
+        squares = self.by_frame / length if frames >= ENOUGH_FRAMES else self.by_part
+        if batches > 1:
+            variance = size * max(squares - total**2 / size, 0) / (batches - 1)
+            variance *= (stdtrit(batches - 1, level) / ndtri(level)) ** 2
+        else:
+            variance = total**2
+        if batches < ENOUGH_FRAMES or total < 100 * most:
+            variance = max(variance, total * most * (1 - total / (most * size)))
+        burst = min(length * most, max(UNSEEN_BURST * most, variance / total if total and batches > 1 else 0))
+        lower = _gamma_quantile(total, variance, 1 - level)
+        upper = _gamma_quantile(total + burst, variance + burst**2, level)
+        if total == most * size:
+            lower = max(total - _gamma_quantile(burst, burst**2, level), 0)
+        return Estimate(total / size, min(lower, total) / size, min(upper / size, most), "statistical")
+
+
+def _gamma_quantile(mean: float, variance: float, level: float) -> float:
+    return float(gammaincinv(mean**2 / variance, level) * variance / mean) if mean and variance else mean
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What some blocks of frames have given."""
+
+    blocks: int = 0
+    frames: int = 0
+    errors: Sums = Sums()
+    squared_errors: Sums = Sums()
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.blocks + other.blocks, self.frames + other.frames, self.errors + other.errors, self.squared_errors + other.squared_errors)

@@ -1,0 +1,187 @@
+"""A rule decoder's error process, and what follows from it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import sympy as sp
+
+from markovdecon.analysis.derivation import Derivation, derive
+from markovdecon.analysis.error_process import NO_STEPS, Cost, ErrorProcess
+from markovdecon.analysis.formulas import Formulas, formulas_of
+from markovdecon.decoders.base import Decoder
+from markovdecon.decoders.rules import RuleDecoder
+from markovdecon.decoders.tracing import TracedRule, trace
+from markovdecon.errors import AnalysisError, InputError, InvariantLawError, RuleError
+from markovdecon.markov.environment import RandomEnvironmentChain
+from markovdecon.markov.hybrid.kernel import HybridKernel
+from markovdecon.markov.plans import AsymptoticVariance, RunLength
+from markovdecon.model.trellis import Trellis
+from markovdecon.numerics.estimate import Estimate, as_probability
+from markovdecon.numerics.exact import whole_number
+from markovdecon.numerics.inexact import Inexact
+from markovdecon.numerics.regions import Unsolved
+
+_INSTEAD = "simulate() estimates the error rate of any decoder"
+
+
+def _wrong(decision: sp.Expr, symbol: sp.Expr) -> sp.Expr:
+    return sp.Integer(int(decision != symbol))
+
+
+def _squared(decision: sp.Expr, symbol: sp.Expr) -> sp.Expr:
+    return (decision - symbol) ** 2
+
+
+@lru_cache(maxsize=64)
+def _derived(rule: TracedRule, trellis: Trellis, note_errors: bool) -> Derivation:
+    return derive(rule, trellis, note_errors)
+
+
+def analyze(decoder: Decoder) -> "Theory":
+    """Derive a ``RuleDecoder``'s error process from its rule.
+
+    >>> from markovdecon import GaussianChannel, OneState, System
+    >>> round(analyze(OneState(System(GaussianChannel.from_snr_db(5)))).ber().value, 12)
+    0.257023210391
+    """
+    if not isinstance(decoder, Decoder):
+        raise InputError(f"analyze takes a decoder, such as TwoStates(system), not {decoder!r}")
+    if not isinstance(decoder, RuleDecoder):
+        raise AnalysisError(f"{type(decoder).__name__} has no rule from which to derive an error process; {_INSTEAD}")
+    return Theory(decoder)
+
+
+class Theory:
+    """What ``analyze`` returns.
+
+    ``process`` is the error process, whose level d is the tracked state minus the true one.
+    ``environment_chain`` is the same process driven by the input. ``notes`` says what is not exact.
+    """
+
+    def __init__(self, decoder: RuleDecoder) -> None:
+        self.decoder, self._source, self._rule = decoder, decoder.system.source, decoder._traced()
+        with self._explained():
+            self._trellis = decoder.system._trellis()
+            try:
+                self._derivation = _derived(self._rule, self._trellis, False)
+            except Unsolved:
+                self._rule = trace(decoder, symbolic=False)
+                self._derivation = _derived(self._rule, self._trellis, False)
+            self._errors = self._at_sigma(self._derivation)
+        self.environment_chain: RandomEnvironmentChain = self._errors.chain
+        self.process: Any = self.environment_chain.averaged()
+        chances = sp.Tuple(*(p for row in self._derivation.decisions for p in row.values()))
+        self._is_exact = all(kernel.is_exact for kernel in self._derivation.kernels) and not chances.has(Inexact)
+        self.notes: tuple[str, ...] = tuple(self._notes())
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        name = type(self.decoder).__name__
+        try:
+            yield
+        except AnalysisError as error:
+            raise AnalysisError(f"{name} cannot be analysed: {error}; {_INSTEAD}") from error
+        except InputError as error:
+            if "the memory must stay" not in str(error):
+                raise
+            raise RuleError(f"{name}.rule: {error}. Widen the Interval, clip with Min and Max, or add the missing case") from error
+
+    def _at_sigma(self, derivation: Derivation, finite: bool = True) -> ErrorProcess:
+        finite &= derivation.is_finite and not derivation.kernels[0].parameters - self._rule.values().keys()
+        return ErrorProcess.at(derivation, self._rule.values(), self._source, finite)
+
+    def _notes(self) -> Iterator[str]:
+        if self._rule.sigma is None:
+            yield f"The formulas hold for σ = {self.decoder.system.channel.sigma:.12g} only."
+        if not self._is_exact:
+            yield "Thresholds or tails that have no closed form were found numerically, so nothing is proved or certified."
+
+    def __repr__(self) -> str:
+        return " ".join([f"Theory of {type(self.decoder).__name__}: {self.process!r}.", *self.notes])
+
+    @property
+    def start(self) -> Any:
+        """The state in which each kernel of ``environment_chain`` begins."""
+        return self._errors.start
+
+    def formulas(self) -> Formulas:
+        """The transition probabilities and the error function, with σ symbolic."""
+        return formulas_of(self._derivation, self._source, self.notes)
+
+    def error_function(self) -> Any:
+        """q: the probability of a wrong decision, as a function on the states of ``process``."""
+        return self._errors.mean_cost(_wrong)
+
+    def ber(self, horizon: int | None = None, *, certify: bool = False, digits: int | None = None) -> Estimate:
+        """The share of wrong symbols: in the limit, or in a message of ``horizon`` symbols.
+
+        With ``certify`` the result is a rigorous enclosure, or an error. ``digits`` implies it.
+        """
+        return as_probability(self._mean(_wrong, horizon, certify, digits))
+
+    def mean_square_error(self, horizon: int | None = None, *, certify: bool = False) -> Estimate:
+        """The mean of (decision - input)², in the limit or over ``horizon`` symbols."""
+        return self._mean(_squared, horizon, certify, None)
+
+    def _mean(self, cost: Cost, horizon: int | None, certify: bool, digits: int | None) -> Estimate:
+        horizon = None if horizon is None else whole_number(horizon, "horizon", 1)
+        if certify or digits is not None:
+            return self._certified(cost, horizon, digits)
+        function = self._errors.mean_cost(cost)
+        with self._as_recurrence():
+            return self._honest(self._errors.over(horizon, function) if horizon else self._errors.limit(function))
+
+    @contextmanager
+    def _as_recurrence(self) -> Iterator[None]:
+        try:
+            yield
+        except InvariantLawError as error:
+            raise InvariantLawError(
+                f"{type(self.decoder).__name__} has no limit here, since {error}. ber(horizon=K) and simulate() still work"
+            ) from error
+
+    def _honest(self, estimate: Estimate) -> Estimate:
+        """Allow for a tail of the noise that sympy found: in floats it may be a difference of numbers near 1."""
+        if self._rule.noise.tail is not None or not isinstance(self.process, HybridKernel):
+            return estimate
+        return replace(estimate, lower=estimate.lower - 1e-14, upper=estimate.upper + 1e-14)
+
+    def _certified(self, cost: Cost, horizon: int | None, digits: int | None) -> Estimate:
+        from markovdecon.analysis.certifying import certified_mean
+
+        if not self._is_exact:
+            raise AnalysisError(f"no enclosure can be given. {self.notes[-1]}")
+        errors = self._at_sigma(self._derivation, finite=False) if self._derivation.is_finite else self._errors
+        with self._as_recurrence():
+            return certified_mean(errors, cost, horizon, None if digits is None else whole_number(digits, "digits", 1, 1000))
+
+    def cber(self, bits: Any, periodic: bool = False) -> Estimate:
+        """The share of wrong symbols for this input. With ``periodic``, its limit as the input repeats."""
+        indices = self._source._indices(bits, "bits")
+        if indices.ndim != 1 or not len(indices):
+            raise InputError(f"bits must be one message of at least one symbol, not of shape {indices.shape}")
+        symbols, costs = self._source._symbols(indices), self._errors.costs(_wrong)
+        return as_probability(self._honest(self.environment_chain.path_mean(costs, symbols, self.start, periodic)))
+
+    @cached_property
+    def _with_errors(self) -> tuple[ErrorProcess, Any]:
+        """The process whose state also says whether the last decision was wrong, and that as a function."""
+        self.ber()
+        with self._explained():
+            errors = self._at_sigma(_derived(self._rule, self._trellis, True))
+        return errors, errors.chain._averaged_function(dict.fromkeys(errors.chain.environments, errors.erred))
+
+    def error_variance(self) -> Estimate:
+        """The limit of Var(errors in K symbols) / K. Independent errors would give BER · (1 - BER)."""
+        errors, erred = self._with_errors
+        return errors.carry_out(AsymptoticVariance(errors.origin(), NO_STEPS, (erred, erred), settled=0))
+
+    def burst_law(self, longest: int = 5) -> dict[int, Estimate]:
+        """In the long run, the probability that a run of consecutive errors has each length up to ``longest``."""
+        errors, erred = self._with_errors
+        lengths = range(1, whole_number(longest, "longest", 1, 1000) + 1)
+        plans = (RunLength(errors.origin(), NO_STEPS, (erred,), settled=0, length=length) for length in lengths)
+        return {plan.length: as_probability(errors.carry_out(plan)) for plan in plans}

@@ -1,0 +1,173 @@
+"""A forward pass over a message of any length, which widens its window where the data needs it.
+
+The message is cut into segments, each with a checkpoint. A segment whose window proves too narrow is
+run again, deeper. The backward pass replays the segments one by one, so its tape stays short.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from markovdecon.decoders import recursions
+from markovdecon.decoders.recursions import MAXIMA, SUMS, USUAL_DEPTH, Work
+from markovdecon.decoders.tables import Tables
+from markovdecon.errors import AccuracyError, InputError
+
+SEGMENT = 2048
+MOST_CELLS = 150_000_000
+# A stream remembers this many segments, and can widen its window only that far back.
+_REMEMBERED = 128
+_EASY_CELLS = 2**24
+
+
+def _blank_work(tables: Tables, rows: int, steps: int, cells: int) -> Work:
+    if cells > MOST_CELLS:
+        raise AccuracyError(
+            f"the window of states needs over {MOST_CELLS:,} cells. The samples are far from all that the model "
+            "allows, or the noise or the delay is huge: check σ, τ and the start, and remove wild outliers"
+        )
+    marks, belief = np.zeros(4, dtype=np.int64), np.empty((2, tables.nodes, rows))
+    return Work(marks, belief, np.empty((steps, 4), dtype=np.int64), np.empty(cells))
+
+
+def posteriors(tables: Tables, frames: np.ndarray, delay: int | None, best_path: bool = False) -> np.ndarray:
+    """The law of each symbol, given ``delay`` more samples or all. With ``best_path``, Viterbi's choice."""
+    count, length = frames.shape
+    laws, done = np.empty((count, length, tables.symbols)), np.zeros(count, dtype=bool)
+    delay = None if delay is None or delay >= length else delay
+    per_row = length * (len(tables.edges) + tables.nodes)
+    rows = 1 + 127 * tables.edges[:, 4].max()
+    if per_row * min(rows, 8) <= _EASY_CELLS:
+        work = _blank_work(tables, rows, length, min(per_row * rows, _EASY_CELLS))
+        lag = length if delay is None else delay
+        done = recursions.easy_frames(tables, work, frames, MAXIMA if best_path else None, lag, laws)
+    for frame in np.flatnonzero(~done):
+        run = Pass(tables, delay, best_path, f"{frame}, " * (count > 1), forgetful=False)
+        timely = run.advance(frames[frame])
+        laws[frame, : len(timely)] = timely
+        run.finish(laws[frame, len(timely) :])
+    return laws
+
+
+@dataclass
+class _Segment:
+    samples: np.ndarray
+    depth: float = USUAL_DEPTH
+    failures: int = 0
+    # At its start: the first count, the belief, and whether that is in logarithms.
+    checkpoint: tuple[int, np.ndarray, bool] | None = None
+
+
+class Pass:
+    """One message. With a ``delay``, posteriors come as the samples do; with None, all at the end."""
+
+    def __init__(self, tables: Tables, delay: int | None, best_path: bool = False, frame: str = "", forgetful: bool = True) -> None:
+        self._tables, self._delay, self._best_path = tables, delay, best_path
+        self._frame, self._forgetful = frame, forgetful
+        self._segments: dict[int, _Segment] = {}
+        self._logs: int | None = MAXIMA if best_path else None
+        self._work = _blank_work(tables, 1 + tables.edges[:, 4].max(), 16, 1024)
+        recursions.restart(self._work, self._logs)
+        # The samples received, the steps taken, and the posteriors given out.
+        self._received = self._time = self._given = 0
+
+    def advance(self, samples: np.ndarray) -> np.ndarray:
+        """Take more samples, and return the posteriors that are now due."""
+        due = 0 if self._delay is None else max(self._received + len(samples) - self._delay, 0)
+        laws = np.empty((due - self._given, self._tables.symbols))
+        while len(samples):
+            index, filled = divmod(self._received, SEGMENT)
+            part, samples = samples[: SEGMENT - filled], samples[SEGMENT - filled :]
+            segment = self._segments.setdefault(index, _Segment(part[:0]))
+            segment.samples = np.concatenate([segment.samples, part]) if filled or self._forgetful else part
+            self._received += len(part)
+            while self._time < self._received:
+                self._go_on(laws[len(laws) - (due - self._given) :])
+            if self._forgetful:
+                self._segments.pop(self._given // SEGMENT - _REMEMBERED, None)
+        return laws
+
+    def finish(self, laws: np.ndarray | None = None) -> np.ndarray:
+        """The posteriors that have not been given yet."""
+        laws = np.empty((self._received - self._given, self._tables.symbols)) if laws is None else laws
+        share = np.zeros_like(self._work.belief)
+        recursions.present(self._work.belief, self._work.marks[1], share, self._logs)
+        if self._delay is not None:
+            recursions.backward(self._tables, self._work, share, laws)
+            return laws
+        for index in sorted(self._segments, reverse=True):
+            self._rewind(index)
+            while self._time < index * SEGMENT + len(self._segments[index].samples):
+                self._go_on(laws[:0])
+            recursions.backward(self._tables, self._work, share, laws[index * SEGMENT : self._time])
+        return laws
+
+    def _go_on(self, laws: np.ndarray) -> None:
+        """Run to the end of what the present segment has, or until something must change."""
+        index, taken = divmod(self._time, SEGMENT)
+        segment = self._segments[index]
+        if not taken:
+            self._enter(segment)
+        end, delay = index * SEGMENT + len(segment.samples), self._delay or 0
+        wanted = laws[: max(end - delay - self._given, 0)]
+        steps, outcome = recursions.forward(
+            self._tables, self._work, segment.samples[taken:], self._time, segment.depth, self._logs, delay, wanted
+        )
+        self._time += steps
+        self._given += max(len(wanted) - (end - self._time), 0)
+        if outcome == recursions.NO_ROOM:
+            self._grow()
+        elif outcome == recursions.TOO_NARROW:
+            self._deepen(index)
+
+    def _enter(self, segment: _Segment) -> None:
+        marks, belief, steps, cells = self._work
+        window, had_logs = belief[:, :, : marks[1]], self._logs is not None
+        segment.checkpoint = marks[0], window.copy(), had_logs
+        self._logs = MAXIMA if self._best_path else SUMS if segment.depth > USUAL_DEPTH else None
+        if had_logs and self._logs is None:
+            window[0], window[1] = np.exp(window[0]), np.exp(window[1]) + recursions.UNDERFLOW
+        elif self._logs is not None and not had_logs:
+            with np.errstate(divide="ignore"):
+                window[:] = np.log(window)
+        kept = self._delay or 0
+        if marks[2] > 2 * kept:
+            first = steps[marks[2] - kept, 0] if kept else marks[3]
+            cells[: marks[3] - first] = cells[first : marks[3]]
+            steps[:kept] = steps[marks[2] - kept : marks[2]] - [first, 0, 0, 0]
+            marks[2:] = kept, marks[3] - first
+
+    def _rewind(self, index: int) -> None:
+        checkpoint = self._segments[index].checkpoint
+        assert checkpoint is not None
+        first, window, had_logs = checkpoint
+        self._work.marks[:] = first, window.shape[2], 0, 0
+        self._work.belief[:, :, : window.shape[2]] = window
+        self._time, self._logs = index * SEGMENT, (MAXIMA if self._best_path else SUMS) if had_logs else None
+
+    def _grow(self) -> None:
+        tables, (marks, belief, steps, cells) = self._tables, self._work
+        wide = marks[1] + tables.edges[:, 4].max()
+        needs = wide, marks[2] + 1, marks[3] + wide * (len(tables.edges) + tables.nodes)
+        rooms = belief.shape[2], len(steps), len(cells)
+        rows, length, size = (room if need <= room else 2 * need for need, room in zip(needs, rooms, strict=True))
+        self._work = larger = _blank_work(tables, rows, length, min(size, max(needs[2], MOST_CELLS)))
+        larger.marks[:], larger.belief[:, :, : marks[1]] = marks, belief[:, :, : marks[1]]
+        larger.steps[: marks[2]], larger.cells[: marks[3]] = steps[: marks[2]], cells[: marks[3]]
+
+    def _deepen(self, index: int) -> None:
+        segment, oldest = self._segments[index], min(self._segments)
+        if segment.depth == math.inf:
+            place = f"samples[{self._frame}{self._time}]"
+            if oldest:
+                raise AccuracyError(f"{place} revises more of the past than a stream remembers; use decode")
+            raise InputError(f"{place} cannot arise from any input, given the samples before it and this noise")
+        segment.failures += 1
+        depth = segment.depth * (16 if segment.depth < 1e12 else segment.depth)
+        # The wider the window, the further back the paths into it part.
+        back = self._time if depth == math.inf else 8 * self._work.marks[1] + 2**segment.failures
+        first = max((self._time - back) // SEGMENT, oldest)
+        for earlier in range(first, max(self._segments) + 1):
+            self._segments[earlier].depth = max(self._segments[earlier].depth, depth if earlier <= index else 0)
+        self._rewind(first if self._delay is None else min(first, self._given // SEGMENT))

@@ -1,0 +1,111 @@
+"""A system's trellis and likelihoods, in the form that compiled searches take."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from markovdecon.errors import AnalysisError, InputError
+from markovdecon.model.channels import RESIDUAL, SIGMA, Channel
+from markovdecon.model.system import System
+from markovdecon.numerics.charts import NO_CHART
+from markovdecon.numerics.compiling import ScalarCode, constant_values
+from markovdecon.numerics.jitting import callback
+
+_GAP = sp.Symbol("_gap", real=True)
+
+# Log-likelihoods are measured from the output nearest the sample, so that an outlier cancels exactly.
+_LOG_LIKELIHOODS = """
+def run(sample, count, outputs, constants, result):
+    nearest, low, high = outputs[0], outputs[0], outputs[0]
+    for j in range(count):
+        low, high = min(low, outputs[j]), max(high, outputs[j])
+    aim = min(max(sample, low), high)
+    for j in range(count):
+        nearest = outputs[j] if abs(aim - outputs[j]) < abs(aim - nearest) else nearest
+    r = min(max(sample - nearest, -{far}), {far})
+    for j in range(count):
+        _gap = outputs[j] - nearest
+        {value}
+        result[j] = value
+"""
+
+
+class Tables(NamedTuple):
+    """A node is a phase of the encoder, with the last symbol where the source has memory.
+
+    Edges are sorted by their symbol. At step k, an edge into the count c puts out
+    ``offsets[output] + pitch · c + creep · k``.
+    """
+
+    nodes: int
+    symbols: int
+    # For each edge: the node it leaves, the node it enters, its symbol, the index of its offset, and its
+    # rise as a whole number.
+    edges: np.ndarray
+    rises: np.ndarray
+    priors: np.ndarray
+    offsets: np.ndarray
+    pitch: float
+    creep: float
+    pole: float
+    # For ``call_back``, which then gives the log-likelihoods of some outputs, up to a constant.
+    likelihood: int
+    constants: np.ndarray
+
+
+@lru_cache(maxsize=64)
+def _likelihood_source(density: sp.Expr) -> tuple[str, tuple[sp.Expr, ...]]:
+    shifted = density.subs(RESIDUAL, RESIDUAL - _GAP)
+    if density.has(sp.Piecewise, sp.Max, sp.Heaviside):
+        # The density may vanish at the nearest output, so it is measured from its usual height.
+        value = sp.log(shifted * SIGMA, evaluate=False)
+    else:
+        value = NO_CHART.function(sp.log(shifted / density, evaluate=False))
+    code = ScalarCode([RESIDUAL, _GAP])
+    return _LOG_LIKELIHOODS.format(value=code.assign({"value": value}, 8), far=1e100), code.constants
+
+
+def _likelihood(channel: Channel) -> tuple[int, np.ndarray]:
+    try:
+        density = channel._with_sigma(SIGMA)._traced_noise().density
+    except InputError:
+        density = channel._noise.density
+    source, constants = _likelihood_source(density)
+    return callback(source), constant_values(constants, {SIGMA: channel._sigma_value()})
+
+
+def tables_of(system: System) -> Tables:
+    """The tables for a system whose encoder has a trellis."""
+    try:
+        trellis = system._trellis()
+    except AnalysisError as error:
+        raise InputError(f"{error}. A RuleDecoder, such as OneState, needs none") from None
+    laws = system.source._floats()[1]
+    nodes, edges = {(0, len(laws) - 1): 0}, []
+    offsets: dict[sp.Expr, int] = {}
+    pending = list(nodes)
+    for phase, last in pending:
+        for symbol, edge in enumerate(trellis.edges[phase]):
+            if laws[last, symbol] > 0:
+                target = edge.phase, min(symbol, len(laws) - 1)
+                if target not in nodes:
+                    nodes[target] = len(pending)
+                    pending.append(target)
+                arrival = (edge.offset - trellis.pitch * edge.rise / trellis.pole).expand()
+                output = offsets.setdefault(arrival, len(offsets))
+                edges.append((nodes[phase, last], nodes[target], symbol, output, float(edge.rise), laws[last, symbol]))
+    table = np.array(sorted(edges, key=lambda edge: edge[2]))
+    return Tables(
+        len(nodes),
+        laws.shape[1],
+        table[:, :5].astype(np.int64),
+        table[:, 4].copy(),
+        table[:, 5].copy(),
+        np.array(list(offsets), dtype=float),
+        float(trellis.pitch / trellis.pole),
+        float(trellis.creep),
+        float(trellis.pole),
+        *_likelihood(system.channel),
+    )

@@ -1,0 +1,35 @@
+"""Users' signals, checked."""
+
+from typing import Any
+
+import numpy as np
+
+from markovdecon.errors import InputError
+
+
+def first_place(mask: np.ndarray, offset: int = 0) -> str:
+    """The first true entry's index, as in ``[3, 17]``. ``offset`` is added to the last axis."""
+    *frame, k = np.unravel_index(np.argmax(mask), mask.shape) if mask.ndim else (0,)
+    return str([*map(int, frame), int(k) + offset])
+
+
+def checked_signal(values: Any, name: str = "samples", offset: int = 0) -> np.ndarray:
+    """Finite floats of shape (K,) or (frames, K), in C order."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise InputError(f"{name}{first_place(np.ma.getmaskarray(values), offset)} is masked; it must be a number")
+    try:
+        array = np.asarray(values)
+        if array.dtype == object and not any(isinstance(value, str | bytes) for value in array.flat):
+            array = array.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be real numbers, in frames of equal length") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be real numbers, not {array.dtype} values")
+    if array.ndim not in (1, 2):
+        raise InputError(f"{name} must have the shape (K,) or (frames, K), not {array.shape}")
+    array = np.require(array, float, ["C", "W", "A", "E"])
+    if not (finite := np.isfinite(array)).all():
+        value = array[~finite][0]
+        cause = "NaN" if np.isnan(value) else f"infinite ({value})"
+        raise InputError(f"{name}{first_place(~finite, offset)} is {cause}; it must be a finite number")
+    return array

@@ -1,0 +1,201 @@
+"""The system that the input drives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from markovdecon.errors import InputError
+from markovdecon.model.arrays import checked_signal, first_place
+from markovdecon.numerics.compiling import ScalarCode, constant_values, require_only
+from markovdecon.numerics.exact import exact, real_number
+from markovdecon.numerics.jitting import compiled
+
+MOST_TAPS = 256
+INPUT = sp.Symbol("_u", real=True)
+
+_ENCODE = """
+def run(indices, levels, states, outputs, constants):
+    for frame in range(len(outputs)):
+        {load}
+        for k in range(outputs.shape[1]):
+            _u = levels[indices[frame, k]]
+            {step}
+        {store}
+"""
+
+
+class Encoder(ABC):
+    """A machine that takes one symbol at each step and gives one noiseless output.
+
+    A subclass gives ``initial_state``, a tuple of numbers, and ``step``.
+
+    >>> class Parity(Encoder):
+    ...     initial_state = (0,)
+    ...     def step(self, state, symbol):
+    ...         parity = sp.Mod(state[0] + symbol, 2)
+    ...         return (parity,), parity
+    >>> Parity().encode([1, 0, 1])
+    array([1., 1., 0.])
+    """
+
+    @property
+    def initial_state(self) -> tuple[Any, ...]:
+        """The state before the first symbol."""
+        return (0,)
+
+    @abstractmethod
+    def step(self, state: tuple[Any, ...], symbol: Any) -> tuple[Sequence[Any], Any]:
+        """The next state and the output. It must work on sympy symbols."""
+
+    def response(self, symbol: Any) -> sp.Expr:
+        """How much more ``symbol`` puts out at once than 0 would, where the state has no say in that."""
+        traced = self._traced
+        extra = sp.expand(traced.output.subs(INPUT, exact(symbol, "symbol")) - traced.output.subs(INPUT, 0))
+        if extra.has(*traced.state):
+            raise InputError(f"what a symbol adds to the output of {self!r} depends on the state: use NStates")
+        return extra
+
+    def encode(self, inputs: Any) -> np.ndarray:
+        """The outputs for inputs of shape (K,) or (frames, K). Each frame starts from the initial state."""
+        given = checked_signal(inputs, "inputs")
+        frames = np.atleast_2d(given)
+        indices = np.arange(frames.size).reshape(frames.shape)
+        outputs = self._run(indices, frames.ravel(), self._traced.states(len(frames))).reshape(given.shape)
+        if not np.isfinite(outputs).all():
+            raise InputError(f"outputs{first_place(~np.isfinite(outputs))} is not finite: the encoder is unstable or undefined")
+        return outputs
+
+    def _run(self, indices: np.ndarray, levels: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """The outputs for the inputs ``levels[indices]``. ``states`` is moved on in place."""
+        run, constants = _encoding(self._traced)
+        outputs = np.empty(indices.shape)
+        run(indices, levels.astype(float), states, outputs, constants)
+        return outputs
+
+    @cached_property
+    def _traced(self) -> "TracedEncoder":
+        name = type(self).__name__
+        if not isinstance(self.initial_state, Sequence):
+            raise InputError(f"{name}.initial_state must be a tuple of numbers, not {self.initial_state!r}")
+        start = tuple(real_number(value, "the initial state") for value in self.initial_state)
+        state = tuple(sp.Symbol(f"_x{k}", real=True) for k in range(len(start)))
+        try:
+            after, output = self.step(state, INPUT)
+            formulas = [exact(value, "an encoder's formula") for value in (*after, output)]
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{name}.step must return (next state as a tuple, output), and must work on sympy symbols: "
+                f"use Piecewise in place of if ({error})"
+            ) from error
+        if len(formulas) != len(state) + 1:
+            raise InputError(f"{name}.step returns a state of length {len(formulas) - 1}, not {len(state)}")
+        require_only(sp.Tuple(*formulas), (*state, INPUT))
+        return TracedEncoder(state, start, tuple(formulas[:-1]), formulas[-1])
+
+
+@dataclass(frozen=True)
+class TracedEncoder:
+    """An encoder's step, as formulas in the symbols of its ``state`` and in ``INPUT``."""
+
+    state: tuple[sp.Symbol, ...]
+    start: tuple[sp.Expr, ...]
+    after: tuple[sp.Expr, ...]
+    output: sp.Expr
+
+    def states(self, frames: int) -> np.ndarray:
+        """The initial state, once for each frame."""
+        return np.tile(np.array([float(value) for value in self.start]), (frames, 1))
+
+    def loading(self) -> dict[str, str]:
+        """Lines that move the state between variables and ``states[frame]``."""
+        pairs = [(x.name, f"states[frame, {k}]") for k, x in enumerate(self.state)]
+        return {
+            "load": "; ".join(f"{name} = {slot}" for name, slot in pairs),
+            "store": "; ".join(f"{slot} = {name}" for name, slot in pairs),
+        }
+
+
+@lru_cache(maxsize=64)
+def _encoding(traced: TracedEncoder) -> tuple[Callable[..., None], np.ndarray]:
+    code = ScalarCode([*traced.state, INPUT])
+    step = dict(zip(["outputs[frame, k]", *map(str, traced.state)], [traced.output, *traced.after], strict=True))
+    source = _ENCODE.format(step=code.assign(step, 12), **traced.loading())
+    return compiled(source), constant_values(code.constants, {})
+
+
+def _require_nonzero(value: Any, name: str) -> None:
+    if real_number(value, name) == 0:
+        raise InputError(f"{name} must not be 0: the output would not depend on the input")
+
+
+@dataclass(frozen=True)
+class Integrator(Encoder):
+    """The paper's system: the output begins at ``start`` and rises by ``tau`` times each symbol.
+
+    >>> Integrator(tau=-0.5, start=2).encode([0, 1, 1])
+    array([2. , 1.5, 1. ])
+    """
+
+    tau: Any = 1
+    start: Any = 0
+
+    def __post_init__(self) -> None:
+        _require_nonzero(self.tau, "tau")
+        real_number(self.start, "start")
+
+    def step(self, state: tuple[Any, ...], symbol: Any) -> tuple[Sequence[Any], Any]:
+        # The state counts symbols, so that no rounding builds up.
+        count = state[0] + symbol
+        return (count,), exact(self.start, "start") + exact(self.tau, "tau") * count
+
+
+@dataclass(frozen=True)
+class LeakyIntegrator(Encoder):
+    """x' = ``pole`` · x + u, with the output ``gain`` · x'.
+
+    >>> LeakyIntegrator(0.5).encode([1, 0, 1])
+    array([1.  , 0.5 , 1.25])
+    """
+
+    pole: Any
+    gain: Any = 1
+
+    def __post_init__(self) -> None:
+        _require_nonzero(self.gain, "gain")
+        if not -1 < real_number(self.pole, "pole") <= 1:
+            raise InputError(f"pole must be above -1 and at most 1, not {self.pole}")
+
+    def step(self, state: tuple[Any, ...], symbol: Any) -> tuple[Sequence[Any], Any]:
+        level = exact(self.pole, "pole") * state[0] + symbol
+        return (level,), exact(self.gain, "gain") * level
+
+
+@dataclass(frozen=True)
+class FIR(Encoder):
+    """The output is Σ ``taps[j]`` · u[k - j], with zeros before the first symbol.
+
+    >>> FIR([1, 0.5]).encode([1, 1, 0])
+    array([1. , 1.5, 0.5])
+    """
+
+    taps: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.taps, Iterable):
+            raise InputError(f"taps must be a list of numbers, not {self.taps!r}")
+        object.__setattr__(self, "taps", tuple(self.taps.tolist() if isinstance(self.taps, np.ndarray) else self.taps))
+        if len(self.taps) > MOST_TAPS or not any([real_number(tap, "a tap") != 0 for tap in self.taps]):  # noqa: C419
+            raise InputError(f"there must be at most {MOST_TAPS} taps, and one at least must not be 0")
+
+    @property
+    def initial_state(self) -> tuple[Any, ...]:
+        return (0,) * (len(self.taps) - 1)
+
+    def step(self, state: tuple[Any, ...], symbol: Any) -> tuple[Sequence[Any], Any]:
+        recent = (symbol, *state)
+        return recent[:-1], sum(exact(tap, "a tap") * u for tap, u in zip(self.taps, recent, strict=True))

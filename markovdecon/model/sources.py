@@ -1,0 +1,142 @@
+"""Where the input symbols come from."""
+
+import numbers
+from abc import ABC
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from markovdecon.errors import InputError, InvariantLawError
+from markovdecon.markov.finite.chain import FiniteChain
+from markovdecon.model.arrays import first_place
+from markovdecon.numerics.exact import Seed, generator, probability_vector, real_number, whole_number
+from markovdecon.numerics.variates import draw_symbols
+
+MOST_LEVELS = 64
+
+
+class Source(ABC):
+    """A stationary sequence of symbols, each one of the ``levels``.
+
+    ``probabilities`` are those of a single symbol. Both are exact sympy numbers, fit for use in a rule.
+    """
+
+    levels: Any
+    probabilities: Any
+
+    def sample(self, length: int, seed: Seed = None) -> np.ndarray:
+        """``length`` symbols."""
+        return self._symbols(self._draw(1, whole_number(length, "length", 0), generator(seed))[0])
+
+    def _rows(self) -> tuple[tuple[sp.Expr, ...], ...]:
+        """The law of a symbol after each symbol, if that matters, and lastly the law of the first."""
+        return (self.probabilities,)
+
+    def _floats(self) -> tuple[np.ndarray, np.ndarray]:
+        """The levels and ``_rows``, as arrays."""
+        if "_arrays" not in vars(self):
+            whole = all(level.is_Integer for level in self.levels)
+            arrays = np.array(self.levels, dtype=np.int64 if whole else float), np.array(self._rows(), dtype=float)
+            object.__setattr__(self, "_arrays", arrays)
+        return vars(self)["_arrays"]
+
+    def _draw(self, frames: int, length: int, rng: np.random.Generator, after: np.ndarray | None = None) -> np.ndarray:
+        """Indices into the levels, which go on from the indices ``after`` if those are given."""
+        laws = self._floats()[1]
+        return draw_symbols(laws, np.full(frames, len(laws) - 1) if after is None else after, length, rng)
+
+    def _symbols(self, indices: np.ndarray) -> np.ndarray:
+        return self._floats()[0].take(indices)
+
+    def _indices(self, symbols: Any, name: str) -> np.ndarray:
+        """The inverse of ``_symbols``, for a user's array."""
+        levels = self._floats()[0]
+        if isinstance(symbols, str) and all(character in "0123456789" for character in symbols):
+            symbols = [int(digit) for digit in symbols]
+        try:
+            given = np.asarray(symbols, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be an array of the symbols {levels.tolist()}") from None
+        order = np.argsort(levels)
+        indices = order[np.searchsorted(levels[order], given).clip(0, len(levels) - 1)]
+        if (wrong := levels[indices] != given).any():
+            raise InputError(f"{name}{first_place(wrong)} is {given[wrong][0]:g}, not one of {levels.tolist()}")
+        return indices.astype(np.uint8)
+
+
+def _checked_levels(levels: Any) -> tuple[sp.Expr, ...]:
+    if isinstance(levels, numbers.Integral):
+        levels = range(whole_number(levels, "the number of levels", 2, MOST_LEVELS))
+    if not isinstance(levels, Iterable):
+        raise InputError(f"levels must be a list of numbers, or how many there are, not {levels!r}")
+    checked = tuple(real_number(level, "a level") for level in levels)
+    if not 2 <= len(set(checked)) == len(checked) <= MOST_LEVELS:
+        raise InputError(f"there must be from 2 to {MOST_LEVELS} levels, all different, not {list(checked)}")
+    return checked
+
+
+@dataclass(frozen=True)
+class Bernoulli(Source):
+    """Independent bits, each 1 with probability ``p``.
+
+    >>> Bernoulli(0.25).probabilities
+    (3/4, 1/4)
+    """
+
+    p: Any = 0.5
+
+    def __post_init__(self) -> None:
+        p = real_number(self.p, "the probability of a 1")
+        if not 0 <= p <= 1:
+            raise InputError(f"the probability of a 1 must be between 0 and 1, not {self.p}")
+        object.__setattr__(self, "levels", (sp.S.Zero, sp.S.One))
+        object.__setattr__(self, "probabilities", (1 - p, p))
+
+
+@dataclass(frozen=True)
+class IIDSource(Source):
+    """Independent symbols, uniform by default. A whole number n for ``levels`` means 0 … n - 1.
+
+    >>> IIDSource([-1, 0, 1]).probabilities
+    (1/3, 1/3, 1/3)
+    """
+
+    levels: Any
+    probabilities: Sequence[Any] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "levels", _checked_levels(self.levels))
+        object.__setattr__(self, "probabilities", probability_vector(self.probabilities, len(self.levels)))
+
+
+@dataclass(frozen=True)
+class MarkovSource(Source):
+    """Symbols that follow one another as ``matrix`` says, starting from its invariant law.
+
+    >>> MarkovSource([[0.9, 0.1], [0.3, 0.7]]).probabilities
+    (3/4, 1/4)
+    """
+
+    matrix: Any
+    levels: Any = None
+
+    def __post_init__(self) -> None:
+        rows = FiniteChain(self.matrix).to_array()
+        levels = _checked_levels(len(rows) if self.levels is None else self.levels)
+        # The chain rescales rows of floats, which would spoil 0.1 as a name for 1/10.
+        given = self.matrix if isinstance(self.matrix, Sequence | np.ndarray) else rows
+        matrix = tuple(probability_vector(row, len(levels)) for row in given)
+        if len(matrix) != len(levels):
+            raise InputError(f"{len(levels)} levels need a matrix of that size, not of size {len(matrix)}")
+        try:
+            law = FiniteChain(sp.Matrix(matrix)).stationary()
+        except InvariantLawError:
+            raise InputError("the source's matrix has several invariant laws, so no one start is natural") from None
+        for name, value in (("matrix", matrix), ("levels", levels), ("probabilities", tuple(law))):
+            object.__setattr__(self, name, value)
+
+    def _rows(self) -> tuple[tuple[sp.Expr, ...], ...]:
+        return *self.matrix, self.probabilities

@@ -1,0 +1,96 @@
+"""An encoder's states, sorted into finitely many phases and one number that accumulates."""
+
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+
+import sympy as sp
+
+from markovdecon.errors import AnalysisError
+from markovdecon.model.encoders import INPUT, TracedEncoder
+
+MOST_PHASES = 4096
+MOST_RISE = 1000
+
+
+@dataclass(frozen=True)
+class Edge:
+    """A symbol taken in one phase: the next phase, the rise of the count, and the output's ``offset``."""
+
+    phase: int
+    rise: sp.Expr
+    offset: sp.Expr
+
+
+@dataclass(frozen=True)
+class Trellis:
+    """At step k the output is offset + ``pitch`` · count + ``creep`` · k; then count' = ``pole`` · count + rise.
+
+    Phase and count start at 0. Where the pole is 1, the rises are whole numbers from 0 up.
+    """
+
+    phases: tuple[tuple[sp.Expr, ...], ...]
+    # For each phase: one edge per symbol, and the offset that the input 0 would have.
+    edges: tuple[tuple[Edge, ...], ...]
+    idle: tuple[sp.Expr, ...]
+    pitch: sp.Expr
+    creep: sp.Expr
+    pole: sp.Expr
+    is_linear: bool
+
+
+def _accumulator(encoder: TracedEncoder) -> tuple[int, sp.Expr, sp.Expr] | None:
+    """The part of the state that feeds back into itself alone, with its pole and its weight in the output."""
+    for index, x in enumerate(encoder.state):
+        own, others = encoder.after[index], encoder.after[:index] + encoder.after[index + 1 :]
+        if any(formula.has(x) for formula in others) or not own.has(x):
+            continue
+        (fed, pole), (seen, slope) = (_linear_part(formula, x) for formula in (own, encoder.output))
+        if fed and seen and -1 < pole <= 1:
+            return index, pole, slope
+    return None
+
+
+def _linear_part(formula: sp.Expr, x: sp.Symbol) -> tuple[bool, sp.Expr]:
+    weight = sp.expand(formula).coeff(x)
+    return bool(weight.is_number and not sp.expand(formula - weight * x).has(x)), weight
+
+
+@lru_cache(maxsize=64)
+def trellis_of(encoder: TracedEncoder, levels: tuple[sp.Expr, ...]) -> Trellis:
+    """Explore the states that the levels can lead to."""
+    index, pole, slope = _accumulator(encoder) or (-1, sp.S.One, sp.S.Zero)
+    # The accumulator is held at its start in the phases, and the count measures from there.
+    held = encoder.start[index] if index >= 0 else sp.S.Zero
+    phases, rows, idle = {encoder.start: 0}, [], []
+    pending = [encoder.start]
+    for phase in pending:
+        known, row = dict(zip(encoder.state, phase, strict=True)), []
+        idle.append(sp.S(encoder.output.xreplace(known | {INPUT: sp.S.Zero})))
+        for level in levels:
+            *after, output = (sp.S(f.xreplace(known | {INPUT: level})) for f in (*encoder.after, encoder.output))
+            rise = after[index] - held if index >= 0 else sp.S.Zero
+            target = tuple(held if k == index else value for k, value in enumerate(after))
+            if target not in phases:
+                phases[target] = len(pending)
+                pending.append(target)
+            row.append(Edge(phases[target], rise, output))
+        rows.append(row)
+        if len(phases) > MOST_PHASES or any(x.is_Rational and max(abs(x.p), x.q) > 10**200 for x in pending[-1]):
+            raise AnalysisError(f"the encoder has no trellis: beside one accumulator, it has over {MOST_PHASES:,} states")
+    rises = {edge.rise for row in rows for edge in row}
+    base, unit = _lattice(rises) if pole == 1 else (sp.S.Zero, sp.S.One)
+    counted = {rise: sp.simplify((rise - base) / unit) for rise in rises}
+    edges = tuple(tuple(Edge(e.phase, counted[e.rise], e.offset) for e in row) for row in rows)
+    linear = all(f.is_polynomial() and sp.total_degree(f) <= 1 for f in (*encoder.after, encoder.output))
+    return Trellis(tuple(phases), edges, tuple(idle), slope * unit, slope * base, pole, linear)
+
+
+def _lattice(rises: set[sp.Expr]) -> tuple[sp.Expr, sp.Expr]:
+    """The least rise, and the largest unit that measures the others from it."""
+    base, span = min(rises), max(rises) - min(rises)
+    if span == 0:
+        return base, sp.S.One
+    shares = [sp.simplify((rise - base) / span) for rise in rises]
+    if not all(share.is_Rational for share in shares) or (unit := reduce(sp.gcd, shares)) * MOST_RISE < 1:
+        raise AnalysisError(f"the encoder has no trellis: its steps do not lie on a grid of at most {MOST_RISE:,} points")
+    return base, unit * span
