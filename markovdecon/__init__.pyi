@@ -4,6 +4,16 @@ from .analysis.simulation import Simulation as Simulation
 from .analysis.simulation import simulate as simulate
 from .analysis.theory import Theory as Theory
 from .analysis.theory import analyze as analyze
+from .checks.aperiodicity import check_aperiodic as check_aperiodic
+from .checks.aperiodicity import check_minorisation as check_minorisation
+from .checks.coupling import check_coupling as check_coupling
+from .checks.drift import check_drift as check_drift
+from .checks.feller import check_feller as check_feller
+from .checks.irreducibility import check_irreducible as check_irreducible
+from .checks.recurrence import check_ergodic as check_ergodic
+from .checks.recurrence import check_positive_recurrent as check_positive_recurrent
+from .checks.reversibility import check_reversible as check_reversible
+from .checks.verdict import Verdict as Verdict
 from .decoders.base import Decoder as Decoder
 from .decoders.base import Stream as Stream
 from .decoders.optimal import BCJR as BCJR

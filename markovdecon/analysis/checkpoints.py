@@ -26,7 +26,11 @@ def identity(part: Any) -> Any:
         with contextlib.suppress(TypeError, ValueError):
             return repr(float(part))
         return re.sub(r" at 0x\w+", "", repr(part))
-    own = [base for base in type(part).__mro__ if base.__module__.split(".")[0] not in ("markovdecon", "abc", "builtins")]
+    own = [
+        base
+        for base in type(part).__mro__
+        if base.__module__.split(".")[0] not in ("markovdecon", "abc", "builtins")
+    ]
     names = [field.name for field in fields(part)] if is_dataclass(part) and not own else vars(part)
     described = {name: identity(getattr(part, name)) for name in names if not name.startswith("_")}
     with contextlib.suppress(OSError, TypeError):
@@ -39,13 +43,19 @@ def read(path: Path) -> dict[str, Any] | None:
     if not path.exists():
         return None
     try:
-        stored = json.loads(path.read_bytes()) if path.is_file() and path.stat().st_size < _MOST_BYTES else None
+        stored = (
+            json.loads(path.read_bytes()) if path.is_file() and path.stat().st_size < _MOST_BYTES else None
+        )
     except (OSError, ValueError, RecursionError):
         stored = None
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-        raise InputError(f"{path} is not a checkpoint, or is damaged; it was left as it is. Name another file")
+        raise InputError(
+            f"{path} is not a checkpoint, or is damaged; it was left as it is. Name another file"
+        )
     if stored.get("version") != VERSION:
-        raise InputError(f"{path} has format version {stored.get('version')}; this release reads version {VERSION}")
+        raise InputError(
+            f"{path} has format version {stored.get('version')}; this release reads version {VERSION}"
+        )
     if stored.get("checksum") != _checksum(stored):
         raise InputError(f"{path} is damaged or was edited; it was left as it is. Name another file")
     return stored
@@ -58,8 +68,15 @@ def _checksum(stored: dict[str, Any]) -> str:
 def tally_in(stored: dict[str, Any], experiment: dict[str, Any], path: Path) -> Tally:
     """The stored counts, if they belong to this experiment."""
     if differing := [name for name, value in experiment.items() if stored["experiment"].get(name) != value]:
-        raise InputError(f"{path} is the checkpoint of another experiment: it differs in {', '.join(differing)}")
-    return Tally(**{name: Sums(**value) if isinstance(value, dict) else value for name, value in stored["tally"].items()})
+        raise InputError(
+            f"{path} is the checkpoint of another experiment: it differs in {', '.join(differing)}"
+        )
+    return Tally(
+        **{
+            name: Sums(**value) if isinstance(value, dict) else value
+            for name, value in stored["tally"].items()
+        }
+    )
 
 
 def write(path: Path, experiment: dict[str, Any], tally: Tally) -> None:

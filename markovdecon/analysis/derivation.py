@@ -55,7 +55,9 @@ def derive(rule: TracedRule, trellis: Trellis, note_errors: bool = False) -> Der
     """With ``note_errors``, the state also says whether the last decision was wrong."""
     deriver = _Deriver(rule, trellis, note_errors)
     if isinstance(rule.memory, Interval) and trellis.pole != 1:
-        raise AnalysisError("an interval of memory on a leaky encoder makes an error process with two real coordinates")
+        raise AnalysisError(
+            "an interval of memory on a leaky encoder makes an error process with two real coordinates"
+        )
     return deriver.hybrid() if isinstance(rule.memory, Interval) or trellis.pole != 1 else deriver.lattice()
 
 
@@ -65,7 +67,9 @@ def _without_rounding(formula: sp.Expr, allowed: Sequence[sp.Expr]) -> sp.Expr:
 
     def ladder(x: sp.Expr) -> sp.Expr:
         rungs = [(k, x < k + 1) for k in range(-reach, reach)]
-        return sp.Piecewise((-reach - _BEYOND, x < -reach), *rungs, (reach - 1 + _BEYOND, True), evaluate=False)
+        return sp.Piecewise(
+            (-reach - _BEYOND, x < -reach), *rungs, (reach - 1 + _BEYOND, True), evaluate=False
+        )
 
     return formula.replace(sp.ceiling, lambda x: -sp.floor(-x)).replace(sp.floor, ladder)
 
@@ -94,7 +98,11 @@ class _Deriver:
         """The decision, the advance, and the next value of a finite memory."""
         step, levels = self._rule.steps[node.memory], self._rule.levels
         finite = step.memory if isinstance(self._rule.memory, Finite) else sp.S.Zero
-        return _without_rounding(step.decision, levels), _without_rounding(step.advance, levels), _without_rounding(finite, self._values)
+        return (
+            _without_rounding(step.decision, levels),
+            _without_rounding(step.advance, levels),
+            _without_rounding(finite, self._values),
+        )
 
     def _solve(self, formulas: tuple[sp.Expr, ...]) -> Solved:
         if isinstance(memory := self._rule.memory, Interval):
@@ -110,10 +118,16 @@ class _Deriver:
     def _label(self, node: _Node) -> tuple[Any, ...]:
         true, tracked = (self._trellis.phases[k] for k in (node.true, node.tracked))
         # Of a linear encoder's two states, only the difference matters.
-        error = tuple(b - a for a, b in zip(true, tracked, strict=True)) if self._trellis.is_linear else (true, tracked)
+        error = (
+            tuple(b - a for a, b in zip(true, tracked, strict=True))
+            if self._trellis.is_linear
+            else (true, tracked)
+        )
         return error, self._values[node.memory], node.erred
 
-    def _after(self, node: _Node, symbol: int, decision: int, advance: int, memory: int) -> tuple[int, sp.Expr]:
+    def _after(
+        self, node: _Node, symbol: int, decision: int, advance: int, memory: int
+    ) -> tuple[int, sp.Expr]:
         """The place of the next node, and how much the error's count rises."""
         true, tracked = self._trellis.edges[node.true][symbol], self._trellis.edges[node.tracked][advance]
         after = _Node(true.phase, tracked.phase, memory, self._note_errors and decision != symbol)
@@ -126,11 +140,15 @@ class _Deriver:
 
     def _shift(self, node: _Node, symbol: int, count: sp.Expr) -> sp.Expr:
         trellis = self._trellis
-        return sp.expand(trellis.edges[node.true][symbol].offset - trellis.idle[node.tracked] - trellis.pitch * count)
+        return sp.expand(
+            trellis.edges[node.true][symbol].offset - trellis.idle[node.tracked] - trellis.pitch * count
+        )
 
     def _decisions(self, node: _Node, shift: sp.Expr) -> dict[sp.Expr, sp.Expr]:
         solved = self._solved(self._formulas(node)[:1])
-        return {v: solved.chance(self._rule.noise, shift, lambda made, v=v: made == v) for v in self._rule.levels}
+        return {
+            v: solved.chance(self._rule.noise, shift, lambda made, v=v: made == v) for v in self._rule.levels
+        }
 
     def _check_all(self) -> None:
         for memory in range(len(self._values)):
@@ -149,7 +167,9 @@ class _Deriver:
                 shift, outcomes = self._shift(node, symbol, LEVEL), dict[tuple[int, int, int], list[Region]]()
                 for region in regions:
                     made, fed, kept = region.values
-                    to, rise = self._after(node, symbol, levels.index(made), levels.index(fed), self._values.index(kept))
+                    to, rise = self._after(
+                        node, symbol, levels.index(made), levels.index(fed), self._values.index(kept)
+                    )
                     outcomes.setdefault((place, to, 0 if is_finite else int(rise)), []).append(region)
                 rates[symbol] |= {key: self._mass(tuple(found), shift) for key, found in outcomes.items()}
                 decided[symbol].append(self._decisions(node, shift))
@@ -162,7 +182,9 @@ class _Deriver:
         ends = (0, 0) if is_finite else (None, None)
         named = [{(names[a], names[b], jump): p for (a, b, jump), p in table.items()} for table in rates]
         kernels = [PhasedChain(PHASE, LEVEL, jumps, *ends) for jumps in named]
-        return self._result(kernels, decided, (names[0], 0), [sp.Eq(PHASE, name) for name in names], is_finite)
+        return self._result(
+            kernels, decided, (names[0], 0), [sp.Eq(PHASE, name) for name in names], is_finite
+        )
 
     def _is_valid(self, region: Region) -> bool:
         """Regions with other values were seen to be empty at this σ."""
@@ -177,7 +199,9 @@ class _Deriver:
                 return image(*self._after(node, symbol, symbol, fed, kept))
             return _mapped(decision, levels, lambda made: image(*self._after(node, symbol, made, fed, kept)))
 
-        return _mapped(advance, levels, lambda fed: _mapped(memory, self._values, lambda kept: given(fed, kept)))
+        return _mapped(
+            advance, levels, lambda fed: _mapped(memory, self._values, lambda kept: given(fed, kept))
+        )
 
     def hybrid(self) -> Derivation:
         """The level is n · count + the node's place, where n is the number of nodes."""
@@ -187,7 +211,9 @@ class _Deriver:
             for symbol in symbols:
                 self._choice(node, symbol, lambda to, rise: rise)
             if len(self._nodes) > MOST_HYBRID_NODES:
-                raise AnalysisError(f"beside its real coordinate, the error process has over {MOST_HYBRID_NODES} phases")
+                raise AnalysisError(
+                    f"beside its real coordinate, the error process has over {MOST_HYBRID_NODES} phases"
+                )
         n, counts = len(self._nodes), trellis.pole == 1 and trellis.pitch != 0
         where = [sp.Eq(sp.Mod(LEVEL, n), place) for place in range(n)]
         if isinstance(rule.memory, Interval):
@@ -209,11 +235,18 @@ class _Deriver:
                 moves[symbol].append(Move(indicator(where[place]), jump, memory, shift))
                 decided[symbol].append(self._decisions(node, shift))
         ends = {} if counts else {"lower": 0, "upper": n - 1}
-        kernels = [HybridKernel(variable, LEVEL, listed, rule.noise, interval=interval, **ends) for listed in moves]
+        kernels = [
+            HybridKernel(variable, LEVEL, listed, rule.noise, interval=interval, **ends) for listed in moves
+        ]
         return self._result(kernels, decided, (first, 0), where, False)
 
     def _result(
-        self, kernels: list[Any], decided: list[list[dict[sp.Expr, sp.Expr]]], start: Any, where: list[sp.Basic], is_finite: bool
+        self,
+        kernels: list[Any],
+        decided: list[list[dict[sp.Expr, sp.Expr]]],
+        start: Any,
+        where: list[sp.Basic],
+        is_finite: bool,
     ) -> Derivation:
         def by_node(values: list[Any]) -> sp.Expr:
             if len(values) == 1:
@@ -222,7 +255,9 @@ class _Deriver:
 
         decisions = [{v: by_node([row[v] for row in rows]) for v in self._rule.levels} for rows in decided]
         erred = by_node([int(node.erred) for node in self._nodes])
-        return Derivation(tuple(kernels), tuple(decisions), start, tuple(map(self._shown, self._places)), erred, is_finite)
+        return Derivation(
+            tuple(kernels), tuple(decisions), start, tuple(map(self._shown, self._places)), erred, is_finite
+        )
 
     def _shown(self, label: tuple[Any, ...]) -> Hashable:
         error, memory, erred = label

@@ -13,6 +13,7 @@ from markovdecon.analysis.derivation import Derivation
 from markovdecon.errors import AccuracyError, InvariantLawError
 from markovdecon.markov.environment import RandomEnvironmentChain
 from markovdecon.markov.finite.chain import FiniteChain
+from markovdecon.markov.hybrid.kernel import HybridKernel
 from markovdecon.markov.lattice.chain import PhasedChain
 from markovdecon.markov.lattice.increments import value_at
 from markovdecon.markov.lattice.truncation import BITS, reachable
@@ -36,10 +37,15 @@ class ErrorProcess:
     erred: Any
 
     @classmethod
-    def at(cls, derivation: Derivation, values: dict[sp.Symbol, sp.Expr], source: Source, finite: bool) -> "ErrorProcess":
+    def at(
+        cls, derivation: Derivation, values: dict[sp.Symbol, sp.Expr], source: Source, finite: bool
+    ) -> "ErrorProcess":
         """With ``finite``, the kernels become matrices of floats."""
         kernels = [kernel.subs(values) for kernel in derivation.kernels]
-        decisions = [{v: p.subs(values) for v, p in row.items()} for row in derivation.decisions]
+        # A hybrid kernel knows σ by name, which spares it a new translation of these for each value.
+        later = isinstance(kernels[0], HybridKernel) and len(source._rows()) == 1
+        known = {s: value for s, value in values.items() if not (later and s in kernels[0]._bindings)}
+        decisions = [{v: p.subs(known) for v, p in row.items()} for row in derivation.decisions]
         start, erred = derivation.start, derivation.erred
         if finite:
             states = [(phase, 0) for phase in sorted(kernels[0].phases, key=lambda phase: phase != start[0])]
@@ -47,7 +53,11 @@ class ErrorProcess:
             erred, start = _values(erred, kernels[0], states), derivation.labels[0]
             kernels = [FiniteChain(_matrix(kernel, states), derivation.labels) for kernel in kernels]
         named, rows = dict(zip(source._floats()[0].tolist(), kernels, strict=True)), source._rows()
-        chain = RandomEnvironmentChain(named, rows[0]) if len(rows) == 1 else RandomEnvironmentChain(named, transitions=rows[:-1])
+        chain = (
+            RandomEnvironmentChain(named, rows[0])
+            if len(rows) == 1
+            else RandomEnvironmentChain(named, transitions=rows[:-1])
+        )
         return cls(chain, start, source.levels, tuple(decisions), erred)
 
     def costs(self, cost: Cost) -> dict[Any, Any]:

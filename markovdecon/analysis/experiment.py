@@ -19,7 +19,11 @@ def _count(sent: np.ndarray, decided: np.ndarray, edges: np.ndarray, costs: np.n
     """Add the errors in each part of each frame to ``costs``."""
     for frame in range(len(sent)):
         for part in range(len(edges) - 1):
-            a, b, errors = sent[frame, edges[part] : edges[part + 1]], decided[frame, edges[part] : edges[part + 1]], 0
+            a, b, errors = (
+                sent[frame, edges[part] : edges[part + 1]],
+                decided[frame, edges[part] : edges[part + 1]],
+                0,
+            )
             for k in range(len(a)):
                 errors += a[k] != b[k]
             costs[frame, part] += errors
@@ -63,7 +67,11 @@ class Experiment:
 
     def _whole(self, block: int) -> tuple[np.ndarray, np.ndarray]:
         parts = list(self.chunks(block, CHUNK))
-        return parts[0] if len(parts) == 1 else (np.hstack([p[0] for p in parts]), np.hstack([p[1] for p in parts]))
+        return (
+            parts[0]
+            if len(parts) == 1
+            else (np.hstack([p[0] for p in parts]), np.hstack([p[1] for p in parts]))
+        )
 
     def _decided(self, block: int, decoder: CompiledDecoder) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         if self.length <= CHUNK or decoder.delay is None:
@@ -81,9 +89,13 @@ class Experiment:
         """Symbols and decisions as values, frame by frame, which asks the least of a user's ``decode``."""
         sent, samples = self._whole(block)
         decided = [np.asarray(self.decoder.decode(frame), dtype=float) for frame in samples]
-        if bad := [frame.shape for frame in decided if frame.shape != (self.length,) or not np.isfinite(frame).all()]:
+        if bad := [
+            frame.shape for frame in decided if frame.shape != (self.length,) or not np.isfinite(frame).all()
+        ]:
             name = type(self.decoder).__name__
-            raise InputError(f"{name}.decode must give {self.length} finite symbols for as many samples; it gave shape {bad[0]}")
+            raise InputError(
+                f"{name}.decode must give {self.length} finite symbols for as many samples; it gave shape {bad[0]}"
+            )
         yield self.decoder.system.source._symbols(sent).astype(float), np.array(decided)
 
     def _tally(self, block: int) -> Tally:
@@ -91,7 +103,11 @@ class Experiment:
         levels = decoder.system.source._floats()[0]
         fast = isinstance(decoder, CompiledDecoder) and type(decoder).decode is CompiledDecoder.decode
         errors, squares = np.zeros((2, 0, 0))
-        for sent, decided in self._decided(block, decoder) if isinstance(decoder, CompiledDecoder) and fast else self._by_decode(block):
+        for sent, decided in (
+            self._decided(block, decoder)
+            if isinstance(decoder, CompiledDecoder) and fast
+            else self._by_decode(block)
+        ):
             if not len(errors):
                 errors, squares = np.zeros((2, len(sent), len(edges) - 1))
             local = (edges - done).clip(0, sent.shape[1])

@@ -36,21 +36,36 @@ class Formulas:
         *memory, level = self.state
         for u, table in self.transitions.items():
             for key, formula in table.items():
-                before, after = (sp.Tuple(key[0], level), sp.Tuple(key[1], level + key[2])) if isinstance(key, tuple) else (sp.Tuple(*self.state) if memory else level, level + key)
+                before, after = (
+                    (sp.Tuple(key[0], level), sp.Tuple(key[1], level + key[2]))
+                    if isinstance(key, tuple)
+                    else (sp.Tuple(*self.state) if memory else level, level + key)
+                )
                 yield sp.Function(f"P_{u}")(before, after), formula
         for u, table in self.cdf.items():
             for jump, formula in table.items():
-                yield sp.Function(f"F_{u}")(sp.Tuple(*self.state), sp.Tuple(self.bound, level + jump)), formula
+                yield (
+                    sp.Function(f"F_{u}")(sp.Tuple(*self.state), sp.Tuple(self.bound, level + jump)),
+                    formula,
+                )
         for u, formula in self.errors.items():
             yield sp.Function(f"q_{u}")(*self.state), formula
         yield sp.Function("q")(*self.state), self.error
 
     def _legend(self) -> list[str]:
         cdf = "F_u: the same, with the next memory at most beta. " if self.cdf else ""
-        return [f"P_u: probability of a step, given the input u. {cdf}q_u: of a wrong decision. q: its mean.", *self.notes]
+        return [
+            f"P_u: probability of a step, given the input u. {cdf}q_u: of a wrong decision. q: its mean.",
+            *self.notes,
+        ]
 
     def __str__(self) -> str:
-        return "\n\n".join(["\n".join(self._legend()), *(f"{name} ={_cases(formula, 1)}" for name, formula in self._equations())])
+        return "\n\n".join(
+            [
+                "\n".join(self._legend()),
+                *(f"{name} ={_cases(formula, 1)}" for name, formula in self._equations()),
+            ]
+        )
 
     __repr__ = __str__
 
@@ -64,14 +79,20 @@ class Formulas:
 
     def to_dict(self) -> dict[str, Any]:
         """Each formula as text, under its left-hand side."""
-        return {"formulas": {str(name): str(formula) for name, formula in self._equations()}, "notes": self._legend()}
+        return {
+            "formulas": {str(name): str(formula) for name, formula in self._equations()},
+            "notes": self._legend(),
+        }
 
 
 def _cases(formula: sp.Expr, depth: int) -> str:
     if not isinstance(formula, sp.Piecewise):
         return f" {formula}"
     headings = ["otherwise" if when == sp.true else f"if {when}" for _, when in formula.args]
-    return "".join(f"\n{'    ' * depth}{heading}:{_cases(case.expr, depth + 1)}" for heading, case in zip(headings, formula.args, strict=True))
+    return "".join(
+        f"\n{'    ' * depth}{heading}:{_cases(case.expr, depth + 1)}"
+        for heading, case in zip(headings, formula.args, strict=True)
+    )
 
 
 def _tidy(formula: sp.Expr) -> sp.Expr:
@@ -85,22 +106,39 @@ def _tidy(formula: sp.Expr) -> sp.Expr:
 
 def formulas_of(derivation: Derivation, source: Source, notes: tuple[str, ...]) -> Formulas:
     names, kernels = source._floats()[0].tolist(), derivation.kernels
-    errors = [sp.Add(*(p for v, p in row.items() if v != u)) for u, row in zip(source.levels, derivation.decisions, strict=True)]
+    errors = [
+        sp.Add(*(p for v, p in row.items() if v != u))
+        for u, row in zip(source.levels, derivation.decisions, strict=True)
+    ]
     cdf = {}
     if isinstance(kernels[0], HybridKernel):
         try:
-            cdf = {u: {j: _tidy(f) for j, f in kernel.cdf(BOUND).items()} for u, kernel in zip(names, kernels, strict=True)}
+            cdf = {
+                u: {j: _tidy(f) for j, f in kernel.cdf(BOUND).items()}
+                for u, kernel in zip(names, kernels, strict=True)
+            }
         except AnalysisError as error:
             notes = (*notes, f"The next memory's CDF has no closed form: {error}.")
     if len(derivation.labels) > 1 and sp.Symbol("m", real=True) in kernels[0].symbols:
-        meanings = ", ".join(f"{phase}: {label}" for phase, label in zip(kernels[0].phases, derivation.labels, strict=True))
-        notes = (*notes, f"The phase m stands for the encoder's state error, and the rule's memory if it has one: {meanings}.")
+        meanings = ", ".join(
+            f"{phase}: {label}" for phase, label in zip(kernels[0].phases, derivation.labels, strict=True)
+        )
+        notes = (
+            *notes,
+            f"The phase m stands for the encoder's state error, and the rule's memory if it has one: {meanings}.",
+        )
     elif len(derivation.labels) > 1:
         meanings = ", ".join(f"{place}: {label}" for place, label in enumerate(derivation.labels))
-        notes = (*notes, f"Here d is {len(derivation.labels)} times the count's error, plus the phase: {meanings}.")
+        notes = (
+            *notes,
+            f"Here d is {len(derivation.labels)} times the count's error, plus the phase: {meanings}.",
+        )
     return Formulas(
         kernels[0].symbols,
-        {u: {key: _tidy(p) for key, p in kernel.jumps.items()} for u, kernel in zip(names, kernels, strict=True)},
+        {
+            u: {key: _tidy(p) for key, p in kernel.jumps.items()}
+            for u, kernel in zip(names, kernels, strict=True)
+        },
         cdf,
         {u: _tidy(q) for u, q in zip(names, errors, strict=True)},
         _tidy(sp.Add(*(p * q for p, q in zip(source.probabilities, errors, strict=True)))),

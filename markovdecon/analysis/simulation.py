@@ -53,7 +53,10 @@ class Simulation:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and text."""
-        plain = {name: value.to_dict() if isinstance(value, Estimate) else value for name, value in vars(self).items()}
+        plain = {
+            name: value.to_dict() if isinstance(value, Estimate) else value
+            for name, value in vars(self).items()
+        }
         return plain | {"symbols": self.symbols}
 
 
@@ -100,7 +103,11 @@ def simulate(
             executor = stack.enter_context(ThreadPoolExecutor(workers))
         elif executor is not None and workers == 1:
             workers = max(os.cpu_count() or 1, 8)
-        blocks, saved, shown = stack.enter_context(closing(_tallies(experiment, tally.blocks, executor, workers))), began, 0.0
+        blocks, saved, shown = (
+            stack.enter_context(closing(_tallies(experiment, tally.blocks, executor, workers))),
+            began,
+            0.0,
+        )
         while not (reason := limits.reached(experiment, tally, time.monotonic() - began)):
             tally += next(blocks)
             if path and time.monotonic() > saved + _SAVE_EVERY:
@@ -121,7 +128,11 @@ class _Limits:
     confidence: float
 
     def checked(self) -> "_Limits":
-        counts = {name: whole_number(n, name, 1) for name in ("frames", "errors") if (n := getattr(self, name)) is not None}
+        counts = {
+            name: whole_number(n, name, 1)
+            for name in ("frames", "errors")
+            if (n := getattr(self, name)) is not None
+        }
         for name, most in (("precision", 1), ("seconds", 1e12), ("confidence", 1)):
             if (value := getattr(self, name)) is not None and not 0 < real_number(value, name) < most:
                 raise InputError(f"{name} must be above 0 and below {most:g}, not {value}")
@@ -141,12 +152,16 @@ class _Limits:
         return "seconds" if self.seconds and elapsed >= self.seconds else None
 
 
-def _experiment(decoder: Decoder, length: int | None, frames: int | None, seed: Seed, inputs: Any) -> Experiment:
+def _experiment(
+    decoder: Decoder, length: int | None, frames: int | None, seed: Seed, inputs: Any
+) -> Experiment:
     if not isinstance(decoder, Decoder):
         raise InputError(f"simulate takes a decoder, such as BCJR(system), not {decoder!r}")
     message = None if inputs is None else decoder.system.source._indices(inputs, "inputs")
     if message is not None and (message.ndim != 1 or length not in (None, len(message))):
-        raise InputError(f"inputs must be one message, and then set the length; their shape is {message.shape}")
+        raise InputError(
+            f"inputs must be one message, and then set the length; their shape is {message.shape}"
+        )
     length = len(message) if message is not None else 1000 if length is None else length
     length = whole_number(length, "length", 1, MOST_SAMPLES // 10 if decoder.delay is None else 2**53)
     rng = generator(seed)
@@ -169,7 +184,9 @@ def _described(experiment: Experiment, limits: _Limits) -> dict[str, Any]:
     }
 
 
-def _tallies(experiment: Experiment, first: int, executor: Executor | None, workers: int) -> Generator[Tally, None, None]:
+def _tallies(
+    experiment: Experiment, first: int, executor: Executor | None, workers: int
+) -> Generator[Tally, None, None]:
     """Each block's tally, in order, whichever finishes first."""
     size, end = 1, experiment.blocks() or 2**62
 

@@ -31,7 +31,9 @@ class Sums:
     def of(cls, costs: np.ndarray, edges: np.ndarray) -> "Sums":
         """From the cost in each part of each frame. A part's square is divided by its length."""
         frames = costs.sum(axis=1)
-        return cls(float(frames.sum()), float((frames * frames).sum()), float((costs * costs / np.diff(edges)).sum()))
+        return cls(
+            float(frames.sum()), float((frames * frames).sum()), float((costs * costs / np.diff(edges)).sum())
+        )
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -74,4 +76,9 @@ class Tally:
     squared_errors: Sums = Sums()
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.blocks + other.blocks, self.frames + other.frames, self.errors + other.errors, self.squared_errors + other.squared_errors)
+        return Tally(
+            self.blocks + other.blocks,
+            self.frames + other.frames,
+            self.errors + other.errors,
+            self.squared_errors + other.squared_errors,
+        )

@@ -8,9 +8,16 @@ from typing import Any
 
 import sympy as sp
 
+from markovdecon.analysis.certifying import certified_mean
 from markovdecon.analysis.derivation import Derivation, derive
 from markovdecon.analysis.error_process import NO_STEPS, Cost, ErrorProcess
 from markovdecon.analysis.formulas import Formulas, formulas_of
+from markovdecon.checks.aperiodicity import check_aperiodic
+from markovdecon.checks.drift import check_drift
+from markovdecon.checks.feller import check_feller
+from markovdecon.checks.irreducibility import check_irreducible
+from markovdecon.checks.recurrence import ergodic, exists, recurrent
+from markovdecon.checks.verdict import Verdict
 from markovdecon.decoders.base import Decoder
 from markovdecon.decoders.rules import RuleDecoder
 from markovdecon.decoders.tracing import TracedRule, trace
@@ -50,7 +57,9 @@ def analyze(decoder: Decoder) -> "Theory":
     if not isinstance(decoder, Decoder):
         raise InputError(f"analyze takes a decoder, such as TwoStates(system), not {decoder!r}")
     if not isinstance(decoder, RuleDecoder):
-        raise AnalysisError(f"{type(decoder).__name__} has no rule from which to derive an error process; {_INSTEAD}")
+        raise AnalysisError(
+            f"{type(decoder).__name__} has no rule from which to derive an error process; {_INSTEAD}"
+        )
     return Theory(decoder)
 
 
@@ -74,7 +83,9 @@ class Theory:
         self.environment_chain: RandomEnvironmentChain = self._errors.chain
         self.process: Any = self.environment_chain.averaged()
         chances = sp.Tuple(*(p for row in self._derivation.decisions for p in row.values()))
-        self._is_exact = all(kernel.is_exact for kernel in self._derivation.kernels) and not chances.has(Inexact)
+        self._is_exact = all(kernel.is_exact for kernel in self._derivation.kernels) and not chances.has(
+            Inexact
+        )
         self.notes: tuple[str, ...] = tuple(self._notes())
 
     @contextmanager
@@ -87,7 +98,9 @@ class Theory:
         except InputError as error:
             if "the memory must stay" not in str(error):
                 raise
-            raise RuleError(f"{name}.rule: {error}. Widen the Interval, clip with Min and Max, or add the missing case") from error
+            raise RuleError(
+                f"{name}.rule: {error}. Widen the Interval, clip with Min and Max, or add the missing case"
+            ) from error
 
     def _at_sigma(self, derivation: Derivation, finite: bool = True) -> ErrorProcess:
         finite &= derivation.is_finite and not derivation.kernels[0].parameters - self._rule.values().keys()
@@ -111,11 +124,30 @@ class Theory:
         """The transition probabilities and the error function, with σ symbolic."""
         return formulas_of(self._derivation, self._source, self.notes)
 
+    def symbolic_process(self) -> Any:
+        """The error process with σ as a symbol, for claims about every noise level."""
+        return ErrorProcess.at(self._derivation, {}, self._source, finite=False).chain.averaged()
+
+    def verdicts(self) -> dict[str, Verdict]:
+        """The checks on the error process, by claim. The limit BER is established if "unique ergodic law" is proved."""
+        # The floats of a FiniteChain are rounded; its exact twin is not.
+        kernel = self._exact_errors().chain.averaged()
+        drift, irreducible = check_drift(kernel), check_irreducible(kernel)
+        found = [drift, irreducible, check_aperiodic(kernel), check_feller(kernel)]
+        found += [recurrent(kernel, irreducible, drift), ergodic(kernel, drift)]
+        return {verdict.claim: verdict for verdict in found + ([] if found[-1] else [exists(kernel, drift)])}
+
+    def _exact_errors(self) -> ErrorProcess:
+        return self._at_sigma(self._derivation, finite=False) if self._derivation.is_finite else self._errors
+
     def error_function(self) -> Any:
         """q: the probability of a wrong decision, as a function on the states of ``process``."""
-        return self._errors.mean_cost(_wrong)
+        q = self._errors.mean_cost(_wrong)
+        return q.subs(self._rule.values()) if isinstance(q, sp.Expr) else q
 
-    def ber(self, horizon: int | None = None, *, certify: bool = False, digits: int | None = None) -> Estimate:
+    def ber(
+        self, horizon: int | None = None, *, certify: bool = False, digits: int | None = None
+    ) -> Estimate:
         """The share of wrong symbols: in the limit, or in a message of ``horizon`` symbols.
 
         With ``certify`` the result is a rigorous enclosure, or an error. ``digits`` implies it.
@@ -132,7 +164,9 @@ class Theory:
             return self._certified(cost, horizon, digits)
         function = self._errors.mean_cost(cost)
         with self._as_recurrence():
-            return self._honest(self._errors.over(horizon, function) if horizon else self._errors.limit(function))
+            return self._honest(
+                self._errors.over(horizon, function) if horizon else self._errors.limit(function)
+            )
 
     @contextmanager
     def _as_recurrence(self) -> Iterator[None]:
@@ -150,13 +184,13 @@ class Theory:
         return replace(estimate, lower=estimate.lower - 1e-14, upper=estimate.upper + 1e-14)
 
     def _certified(self, cost: Cost, horizon: int | None, digits: int | None) -> Estimate:
-        from markovdecon.analysis.certifying import certified_mean
-
         if not self._is_exact:
             raise AnalysisError(f"no enclosure can be given. {self.notes[-1]}")
-        errors = self._at_sigma(self._derivation, finite=False) if self._derivation.is_finite else self._errors
+        errors = self._exact_errors()
         with self._as_recurrence():
-            return certified_mean(errors, cost, horizon, None if digits is None else whole_number(digits, "digits", 1, 1000))
+            return certified_mean(
+                errors, cost, horizon, None if digits is None else whole_number(digits, "digits", 1, 1000)
+            )
 
     def cber(self, bits: Any, periodic: bool = False) -> Estimate:
         """The share of wrong symbols for this input. With ``periodic``, its limit as the input repeats."""
@@ -164,7 +198,9 @@ class Theory:
         if indices.ndim != 1 or not len(indices):
             raise InputError(f"bits must be one message of at least one symbol, not of shape {indices.shape}")
         symbols, costs = self._source._symbols(indices), self._errors.costs(_wrong)
-        return as_probability(self._honest(self.environment_chain.path_mean(costs, symbols, self.start, periodic)))
+        return as_probability(
+            self._honest(self.environment_chain.path_mean(costs, symbols, self.start, periodic))
+        )
 
     @cached_property
     def _with_errors(self) -> tuple[ErrorProcess, Any]:
@@ -183,5 +219,7 @@ class Theory:
         """In the long run, the probability that a run of consecutive errors has each length up to ``longest``."""
         errors, erred = self._with_errors
         lengths = range(1, whole_number(longest, "longest", 1, 1000) + 1)
-        plans = (RunLength(errors.origin(), NO_STEPS, (erred,), settled=0, length=length) for length in lengths)
+        plans = (
+            RunLength(errors.origin(), NO_STEPS, (erred,), settled=0, length=length) for length in lengths
+        )
         return {plan.length: as_probability(errors.carry_out(plan)) for plan in plans}

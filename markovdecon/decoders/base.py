@@ -62,7 +62,9 @@ class Decoder(ABC):
     def stream(self) -> "Stream":
         """A decoder of one message that arrives in chunks."""
         if self.delay is None:
-            raise AnalysisError(f"{type(self).__name__} needs the whole message, so it cannot stream; use CausalBCJR")
+            raise AnalysisError(
+                f"{type(self).__name__} needs the whole message, so it cannot stream; use CausalBCJR"
+            )
         return Stream(self._session())
 
     def on(self, system: System) -> Self:

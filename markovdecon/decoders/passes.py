@@ -62,7 +62,14 @@ class _Segment:
 class Pass:
     """One message. With a ``delay``, posteriors come as the samples do; with None, all at the end."""
 
-    def __init__(self, tables: Tables, delay: int | None, best_path: bool = False, frame: str = "", forgetful: bool = True) -> None:
+    def __init__(
+        self,
+        tables: Tables,
+        delay: int | None,
+        best_path: bool = False,
+        frame: str = "",
+        forgetful: bool = True,
+    ) -> None:
         self._tables, self._delay, self._best_path = tables, delay, best_path
         self._frame, self._forgetful = frame, forgetful
         self._segments: dict[int, _Segment] = {}
@@ -112,7 +119,14 @@ class Pass:
         end, delay = index * SEGMENT + len(segment.samples), self._delay or 0
         wanted = laws[: max(end - delay - self._given, 0)]
         steps, outcome = recursions.forward(
-            self._tables, self._work, segment.samples[taken:], self._time, segment.depth, self._logs, delay, wanted
+            self._tables,
+            self._work,
+            segment.samples[taken:],
+            self._time,
+            segment.depth,
+            self._logs,
+            delay,
+            wanted,
         )
         self._time += steps
         self._given += max(len(wanted) - (end - self._time), 0)
@@ -151,7 +165,9 @@ class Pass:
         wide = marks[1] + tables.edges[:, 4].max()
         needs = wide, marks[2] + 1, marks[3] + wide * (len(tables.edges) + tables.nodes)
         rooms = belief.shape[2], len(steps), len(cells)
-        rows, length, size = (room if need <= room else 2 * need for need, room in zip(needs, rooms, strict=True))
+        rows, length, size = (
+            room if need <= room else 2 * need for need, room in zip(needs, rooms, strict=True)
+        )
         self._work = larger = _blank_work(tables, rows, length, min(size, max(needs[2], MOST_CELLS)))
         larger.marks[:], larger.belief[:, :, : marks[1]] = marks, belief[:, :, : marks[1]]
         larger.steps[: marks[2]], larger.cells[: marks[3]] = steps[: marks[2]], cells[: marks[3]]
@@ -162,12 +178,16 @@ class Pass:
             place = f"samples[{self._frame}{self._time}]"
             if oldest:
                 raise AccuracyError(f"{place} revises more of the past than a stream remembers; use decode")
-            raise InputError(f"{place} cannot arise from any input, given the samples before it and this noise")
+            raise InputError(
+                f"{place} cannot arise from any input, given the samples before it and this noise"
+            )
         segment.failures += 1
         depth = segment.depth * (16 if segment.depth < 1e12 else segment.depth)
         # The wider the window, the further back the paths into it part.
         back = self._time if depth == math.inf else 8 * self._work.marks[1] + 2**segment.failures
         first = max((self._time - back) // SEGMENT, oldest)
         for earlier in range(first, max(self._segments) + 1):
-            self._segments[earlier].depth = max(self._segments[earlier].depth, depth if earlier <= index else 0)
+            self._segments[earlier].depth = max(
+                self._segments[earlier].depth, depth if earlier <= index else 0
+            )
         self._rewind(first if self._delay is None else min(first, self._given // SEGMENT))

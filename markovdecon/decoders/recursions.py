@@ -48,7 +48,13 @@ def _times(a: float, b: float, logs: int | None) -> float:
 
 @inline
 def _step_back(
-    edges: np.ndarray, reach: int, steps: np.ndarray, cells: np.ndarray, step: int, share: np.ndarray, law: np.ndarray
+    edges: np.ndarray,
+    reach: int,
+    steps: np.ndarray,
+    cells: np.ndarray,
+    step: int,
+    share: np.ndarray,
+    law: np.ndarray,
 ) -> None:
     """From ``share[0]``, the posterior of the states after a step, to that before it and the symbol's."""
     begin, rows, low, kept = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
@@ -56,7 +62,9 @@ def _step_back(
     for node in range(share.shape[1]):
         for j in range(wide):
             inside = low <= j < low + kept
-            share[1, node, j] = share[0, node, _u(j - low)] * cells[_u(scales + node * wide + j)] if inside else 0.0
+            share[1, node, j] = (
+                share[0, node, _u(j - low)] * cells[_u(scales + node * wide + j)] if inside else 0.0
+            )
         for j in range(rows):
             share[0, node, j] = 0.0
     for symbol in range(len(law)):
@@ -105,7 +113,14 @@ def present(belief: np.ndarray, rows: int, share: np.ndarray, logs: int | None) 
 
 @jit
 def forward(
-    tables: Tables, work: Work, samples: np.ndarray, time: int, depth: float, logs: int | None, delay: int, laws: np.ndarray
+    tables: Tables,
+    work: Work,
+    samples: np.ndarray,
+    time: int,
+    depth: float,
+    logs: int | None,
+    delay: int,
+    laws: np.ndarray,
 ) -> tuple[int, int]:
     """Take steps until the samples end or one cannot be taken. Returns how many, and why it stopped.
 
@@ -141,7 +156,9 @@ def forward(
                 gain, to = _times(priors[e], fits[_u(edges[e, 3] * wide + j + rise)], logs), _u(j + rise)
                 flow = cells[_u(used + e * rows + j)] = _times(belief[0, source, j], gain, logs)
                 after[0, target, to] = _plus(after[0, target, to], flow, logs)
-                after[1, target, to] = _plus(after[1, target, to], _times(belief[1, source, j], gain, logs), logs)
+                after[1, target, to] = _plus(
+                    after[1, target, to], _times(belief[1, source, j], gain, logs), logs
+                )
         best, taint = nothing, nothing
         for node in range(nodes):
             for j in range(wide):
@@ -158,7 +175,11 @@ def forward(
                 cells[_u(scales + node * wide + j)] = 1 / weight if logs is None and weight > 1e-290 else 0.0
         if logs is not None:
             _tape_from_logs(edges, cells[used:scales], cells[scales:], after, rows, wide, logs)
-        begin, end, scale = max(low - reach, 0), min(high + reach + 1, wide), 1 / best if logs is None else -best
+        begin, end, scale = (
+            max(low - reach, 0),
+            min(high + reach + 1, wide),
+            1 / best if logs is None else -best,
+        )
         for node in range(nodes):
             for j in range(begin, end):
                 guards = (j < low and begin > 0) or (j > high and end < wide)
@@ -181,7 +202,13 @@ def forward(
 
 @jit
 def _tape_from_logs(
-    edges: np.ndarray, flows: np.ndarray, scales: np.ndarray, after: np.ndarray, rows: int, wide: int, logs: int
+    edges: np.ndarray,
+    flows: np.ndarray,
+    scales: np.ndarray,
+    after: np.ndarray,
+    rows: int,
+    wide: int,
+    logs: int,
 ) -> None:
     for e in range(len(edges)):
         for j in range(rows):
@@ -208,7 +235,9 @@ def restart(work: Work, logs: int | None) -> None:
 
 
 @jit
-def easy_frames(tables: Tables, work: Work, frames: np.ndarray, logs: int | None, delay: int, laws: np.ndarray) -> np.ndarray:
+def easy_frames(
+    tables: Tables, work: Work, frames: np.ndarray, logs: int | None, delay: int, laws: np.ndarray
+) -> np.ndarray:
     """The posteriors of the frames that one pass at the usual depth can do. Returns which those were."""
     done, share = np.zeros(len(frames), dtype=np.bool_), np.empty_like(work.belief)
     timely = frames.shape[1] - delay

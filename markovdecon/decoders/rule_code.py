@@ -38,10 +38,14 @@ def run(samples, states, decisions, laws, constants):
 def _as_index(formula: sp.Expr, values: Sequence[sp.Expr]) -> sp.Expr:
     """The place among ``values`` of the formula's value, and NaN if it has none."""
     if isinstance(formula, sp.Piecewise):
-        return sp.Piecewise(*((_as_index(value, values), when) for value, when in formula.args), evaluate=False)
+        return sp.Piecewise(
+            *((_as_index(value, values), when) for value, when in formula.args), evaluate=False
+        )
     if formula in values:
         return sp.Integer(values.index(formula))
-    return sp.Piecewise(*((k, _near(formula, value, values)) for k, value in enumerate(values)), evaluate=False)
+    return sp.Piecewise(
+        *((k, _near(formula, value, values)) for k, value in enumerate(values)), evaluate=False
+    )
 
 
 def _as_level(formula: sp.Expr, levels: Sequence[sp.Expr]) -> sp.Expr:
@@ -63,7 +67,11 @@ def _chart(memory: Finite | Interval | None, steps: Sequence[Step]) -> Chart:
 
 @lru_cache(maxsize=256)
 def _source(
-    steps: tuple[Step, ...], memory: Finite | Interval | None, levels: tuple[sp.Expr, ...], encoder: TracedEncoder, soft: bool
+    steps: tuple[Step, ...],
+    memory: Finite | Interval | None,
+    levels: tuple[sp.Expr, ...],
+    encoder: TracedEncoder,
+    soft: bool,
 ) -> tuple[str, tuple[sp.Expr, ...]]:
     code, chart, cases = ScalarCode([*encoder.state, INPUT, RESIDUAL, COORDINATE]), _chart(memory, steps), []
     for index, step in enumerate(steps):
@@ -87,7 +95,9 @@ def _source(
         idle=code.assign({"idle": encoder.output.subs(INPUT, 0)}, 12),
         step=f"\n{' ' * 12}".join(cases),
         sound=sound,
-        advance=code.assign(dict(zip(map(str, encoder.state), encoder.after, strict=True)), 12) if encoder.state else "",
+        advance=code.assign(dict(zip(map(str, encoder.state), encoder.after, strict=True)), 12)
+        if encoder.state
+        else "",
         **encoder.loading(),
     )
     return source, code.constants
@@ -126,7 +136,9 @@ class RuleCode:
         frame, k, residual, decision, advance = self._run(frames, states, decisions, laws, self._constants)
         if frame >= 0:
             place = f"samples[{f'{frame}, ' * (len(frames) > 1)}{k + offset}], where the residual is {residual:.6g}"
-            raise self._fault("decision" if np.isnan(decision) else "advance" if np.isnan(advance) else "memory", place)
+            raise self._fault(
+                "decision" if np.isnan(decision) else "advance" if np.isnan(advance) else "memory", place
+            )
         if laws.shape[-1] == 2:
             laws[..., 0] = 1 - laws[..., 1]
         if self._soft and not (np.abs(laws - 0.5) <= 0.5 + 1e-9).all():
@@ -134,7 +146,11 @@ class RuleCode:
         return decisions, laws.clip(0, 1, out=laws)
 
     def _fault(self, part: str, place: str) -> RuleError:
-        allowed = f"the range {self._rule.memory}" if part == "memory" else f"the alphabet {list(self._rule.levels)}"
+        allowed = (
+            f"the range {self._rule.memory}"
+            if part == "memory"
+            else f"the alphabet {list(self._rule.levels)}"
+        )
         return RuleError(
             f"{self._rule.name}.rule gives a {part} that is undefined or outside {allowed}, at {place}. If a case "
             "is missing, end each Piecewise with (value, True); to keep a value in range, clip it with Min and Max"

@@ -92,7 +92,10 @@ class OneState(RuleDecoder):
 
     def rule(self, residual: Any, memory: Any) -> Step:
         source = self.system.source
-        weights = {u: p * self.likelihood(residual, u) for u, p in zip(source.levels, source.probabilities, strict=True)}
+        weights = {
+            u: p * self.likelihood(residual, u)
+            for u, p in zip(source.levels, source.probabilities, strict=True)
+        }
         likeliest = _likeliest(weights, {u: abs(residual - self.system.encoder.response(u)) for u in weights})
         decision = likeliest if self.criterion == "map" or len(weights) == 2 else _nearest_to_mean(weights)
         return Step(decision, likeliest, posterior=[w / sum(weights.values()) for w in weights.values()])
@@ -104,7 +107,9 @@ def _likeliest(weights: dict[sp.Expr, sp.Expr], distances: dict[sp.Expr, sp.Expr
             return sp.Ge(weights[u], weights[v], evaluate=False)
         # A flat or vanishing density leaves whole intervals tied. The nearer level then wins.
         gap = weights[u] - weights[v]
-        return sp.Gt(gap, 0, evaluate=False) | (sp.Eq(gap, 0, evaluate=False) & (distances[u] <= distances[v]))
+        return sp.Gt(gap, 0, evaluate=False) | (
+            sp.Eq(gap, 0, evaluate=False) & (distances[u] <= distances[v])
+        )
 
     levels = [u for u, weight in weights.items() if weight != 0]
     cases = [(u, sp.And(*(beats(u, v) for v in levels[k + 1 :]))) for k, u in enumerate(levels)]
@@ -113,8 +118,15 @@ def _likeliest(weights: dict[sp.Expr, sp.Expr], distances: dict[sp.Expr, sp.Expr
 
 def _nearest_to_mean(weights: dict[sp.Expr, sp.Expr]) -> sp.Expr:
     *lower, top = levels = sorted(weights)
-    excess = [sum((v - (u + above) / 2) * w for v, w in weights.items()) for u, above in zip(lower, levels[1:], strict=True)]
-    return Piecewise(*((u, sp.Le(x, 0, evaluate=False)) for u, x in zip(lower, excess, strict=True)), (top, True), evaluate=False)
+    excess = [
+        sum((v - (u + above) / 2) * w for v, w in weights.items())
+        for u, above in zip(lower, levels[1:], strict=True)
+    ]
+    return Piecewise(
+        *((u, sp.Le(x, 0, evaluate=False)) for u, x in zip(lower, excess, strict=True)),
+        (top, True),
+        evaluate=False,
+    )
 
 
 class TwoStates(RuleDecoder):
@@ -128,7 +140,9 @@ class TwoStates(RuleDecoder):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.system.encoder, Integrator) or self.system.source.levels != (0, 1):
-            raise InputError("TwoStates is for bits that drive an Integrator; elsewhere use NStates(system, 2)")
+            raise InputError(
+                "TwoStates is for bits that drive an Integrator; elsewhere use NStates(system, 2)"
+            )
 
     def rule(self, residual: Any, alpha: Any) -> Step:
         p0, p1 = self.system.source.probabilities

@@ -53,7 +53,9 @@ class Interval:
     start: Any = None
 
     def __post_init__(self) -> None:
-        lower, upper = (real_number(end, "an end of the memory's interval") for end in (self.lower, self.upper))
+        lower, upper = (
+            real_number(end, "an end of the memory's interval") for end in (self.lower, self.upper)
+        )
         start = (lower + upper) / 2 if self.start is None else real_number(self.start, "the memory's start")
         if not (lower < upper and lower <= start <= upper):
             raise RuleError(f"an interval memory needs lower < upper and a start between, not {self}")

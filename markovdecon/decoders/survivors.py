@@ -33,11 +33,23 @@ def _sort(order: np.ndarray, count: int, first: np.ndarray, second: np.ndarray) 
 
 @jit
 def _search(
-    tables: Tables, leaving: np.ndarray, samples: np.ndarray, time: int, survivors: np.ndarray, alive: int, laws: np.ndarray
+    tables: Tables,
+    leaving: np.ndarray,
+    samples: np.ndarray,
+    time: int,
+    survivors: np.ndarray,
+    alive: int,
+    laws: np.ndarray,
 ) -> int:
     """Move on the ``survivors``, whose rows are counts, nodes and log weights. Returns how many live."""
     most, room = survivors.shape[1], survivors.shape[1] * tables.symbols
-    counts, nodes, weights, outputs, fits = np.empty(room), np.empty(room), np.empty(room), np.empty(room), np.empty(room)
+    counts, nodes, weights, outputs, fits = (
+        np.empty(room),
+        np.empty(room),
+        np.empty(room),
+        np.empty(room),
+        np.empty(room),
+    )
     symbols, order, merged = np.empty(room, np.int64), np.empty(room, np.int64), np.empty((3, room))
     edges, log_priors = tables.edges, np.log(tables.priors)
     for k in range(len(samples)):
@@ -47,8 +59,14 @@ def _search(
                 e = leaving[int(survivors[1, i]), symbol]
                 if e >= 0:
                     counts[size] = tables.pole * survivors[0, i] + tables.rises[e]
-                    nodes[size], symbols[size], weights[size] = edges[e, 1], symbol, survivors[2, i] + log_priors[e]
-                    outputs[size] = tables.offsets[edges[e, 3]] + tables.pitch * counts[size] + tables.creep * (time + k)
+                    nodes[size], symbols[size], weights[size] = (
+                        edges[e, 1],
+                        symbol,
+                        survivors[2, i] + log_priors[e],
+                    )
+                    outputs[size] = (
+                        tables.offsets[edges[e, 3]] + tables.pitch * counts[size] + tables.creep * (time + k)
+                    )
                     size += 1
         call_back(tables.likelihood, samples[k], size, outputs, tables.constants, fits)
         if not fits[:size].max() > -math.inf:
@@ -73,7 +91,11 @@ def _search(
             if distinct and merged[0, distinct - 1] == counts[j] and merged[1, distinct - 1] == nodes[j]:
                 merged[2, distinct - 1] = log_add_exp(merged[2, distinct - 1], weights[j])
             elif weights[j] > -math.inf:
-                merged[0, distinct], merged[1, distinct], merged[2, distinct] = counts[j], nodes[j], weights[j]
+                merged[0, distinct], merged[1, distinct], merged[2, distinct] = (
+                    counts[j],
+                    nodes[j],
+                    weights[j],
+                )
                 distinct += 1
         for j in range(distinct):
             fits[j], order[j] = -merged[2, j], j
@@ -87,7 +109,11 @@ def _search(
         for j in range(distinct):
             if fits[j] < cut - _TIE or (tied > 0 and fits[j] <= cut + _TIE):
                 tied -= fits[j] >= cut - _TIE
-                survivors[0, alive], survivors[1, alive], survivors[2, alive] = merged[0, j], merged[1, j], merged[2, j]
+                survivors[0, alive], survivors[1, alive], survivors[2, alive] = (
+                    merged[0, j],
+                    merged[1, j],
+                    merged[2, j],
+                )
                 alive += 1
     return alive
 

@@ -95,7 +95,9 @@ def tables_of(system: System) -> Tables:
                     pending.append(target)
                 arrival = (edge.offset - trellis.pitch * edge.rise / trellis.pole).expand()
                 output = offsets.setdefault(arrival, len(offsets))
-                edges.append((nodes[phase, last], nodes[target], symbol, output, float(edge.rise), laws[last, symbol]))
+                edges.append(
+                    (nodes[phase, last], nodes[target], symbol, output, float(edge.rise), laws[last, symbol])
+                )
     table = np.array(sorted(edges, key=lambda edge: edge[2]))
     return Tables(
         len(nodes),

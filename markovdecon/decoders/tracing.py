@@ -46,8 +46,12 @@ class TracedRule:
                 "End each Piecewise with (value, True), and guard any 0/0"
             )
         if part != "memory":
-            return RuleError(f"{self.name}.rule gives the {part} {value}; it must be in the source's alphabet, {list(self.levels)}")
-        return RuleError(f"{self.name}.rule takes the memory to {value}, outside {self.memory}: widen that, or clip with Min and Max")
+            return RuleError(
+                f"{self.name}.rule gives the {part} {value}; it must be in the source's alphabet, {list(self.levels)}"
+            )
+        return RuleError(
+            f"{self.name}.rule takes the memory to {value}, outside {self.memory}: widen that, or clip with Min and Max"
+        )
 
 
 def trace(decoder: "RuleDecoder", symbolic: bool = True) -> TracedRule:
@@ -87,9 +91,13 @@ def _called(decoder: "RuleDecoder", memory: Any) -> Step:
     except TypeError as error:
         if "truth value" in str(error):
             advice = "Write Piecewise((a, condition), (b, True)) for if, & | ~ for and, or, not, and sympy's Min and Max"
-            raise RuleError(f"{name}.rule uses Python's if, and, or, min or max on a symbol. {advice}") from error
+            raise RuleError(
+                f"{name}.rule uses Python's if, and, or, min or max on a symbol. {advice}"
+            ) from error
         advice = "Its arguments are sympy symbols: use sympy's functions, not those of math or numpy"
-        raise RuleError(f"{name}.rule failed: {error}. {advice}, and Piecewise to turn a condition into a number") from error
+        raise RuleError(
+            f"{name}.rule failed: {error}. {advice}, and Piecewise to turn a condition into a number"
+        ) from error
     if not isinstance(step, Step):
         raise RuleError(f"{name}.rule must return Step(decision, advance), not {step!r}")
     return step
@@ -111,7 +119,9 @@ def _formula(value: Any, part: str, rule: TracedRule) -> sp.Expr:
         raise RuleError(str(error)) from None
     for symbol in formula.free_symbols - {RESIDUAL, MEMORY, SIGMA}:
         if symbol.name in _RESERVED or symbol.name.startswith("_"):
-            raise RuleError(f"{rule.name}.rule has a parameter named {symbol}, which the formulas need: rename it")
+            raise RuleError(
+                f"{rule.name}.rule has a parameter named {symbol}, which the formulas need: rename it"
+            )
     return formula
 
 
@@ -122,7 +132,11 @@ def _checked(step: Step, now: Any, rule: TracedRule) -> Step:
             if step.memory is None
             else f"{rule.name}.rule returns a memory: declare it as memory = Finite(...) or Interval(...)"
         )
-    parts = {part: _formula(value, part, rule) for part, value in vars(step).items() if part != "posterior" and value is not None}
+    parts = {
+        part: _formula(value, part, rule)
+        for part, value in vars(step).items()
+        if part != "posterior" and value is not None
+    }
     for part, formula in parts.items():
         for leaf in leaves(formula):
             if leaf.is_number and not is_allowed(leaf, rule.memory if part == "memory" else rule.levels):
@@ -151,7 +165,9 @@ def is_allowed(value: sp.Expr, allowed: Any) -> bool:
 def _guarded(formula: sp.Expr, otherwise: sp.Expr) -> sp.Expr:
     """Bounded noise can make every likelihood 0. A ratio of them is then ``otherwise``, not 0/0."""
     if isinstance(formula, sp.Piecewise):
-        return sp.Piecewise(*((_guarded(value, otherwise), when) for value, when in formula.args), evaluate=False)
+        return sp.Piecewise(
+            *((_guarded(value, otherwise), when) for value, when in formula.args), evaluate=False
+        )
     bottom = fraction(formula)[1]
     if not bottom.has(sp.Piecewise, sp.Max, sp.Heaviside):
         return formula

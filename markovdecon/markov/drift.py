@@ -67,9 +67,10 @@ class DriftCertificate:
     b: sp.Expr
     levels: range
 
-    def normalized(self) -> "DriftCertificate":
-        """The same inequality with ε = 1."""
-        return DriftCertificate(self.function / self.epsilon, sp.S.One, self.b / self.epsilon, self.levels)
+    def scaled_to(self, epsilon: Any = 1) -> "DriftCertificate":
+        """The same inequality for a multiple of V, with another ε."""
+        factor = epsilon / self.epsilon
+        return DriftCertificate(self.function * factor, sp.S(epsilon), self.b * factor, self.levels)
 
 
 def prove_drift(increments: Increments, epsilon: sp.Expr | None = None) -> DriftCertificate | None:

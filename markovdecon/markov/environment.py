@@ -79,7 +79,9 @@ class RandomEnvironmentChain(MarkovProcess):
     def extended(self) -> "ExtendedProcess":
         """The process of the state together with the environments still to come."""
         if self._joint:
-            raise AnalysisError("in a Markov environment no product law is invariant; averaged() holds the environment")
+            raise AnalysisError(
+                "in a Markov environment no product law is invariant; averaged() holds the environment"
+            )
         return ExtendedProcess(self)
 
     def path_mean(
@@ -131,13 +133,15 @@ class RandomEnvironmentChain(MarkovProcess):
         if self._joint:
             return self._joint.function(checked)
         exact_weights = not isinstance(checked[0], np.ndarray) or checked[0].dtype == object
-        return sum((p if exact_weights else float(p)) * f for p, f in zip(self.probabilities, checked, strict=True))
+        return sum(
+            (p if exact_weights else float(p)) * f for p, f in zip(self.probabilities, checked, strict=True)
+        )
 
-    def _averaged_start(self, state: Any) -> dict[Any, float]:
+    def _averaged_start(self, state: Any) -> dict[Any, sp.Expr]:
         """The law of the averaged process's first state."""
         if not self._joint:
-            return {state: 1.0}
-        return {self._joint.state(k, state): float(p) for k, p in enumerate(self.probabilities) if p}
+            return {state: sp.S.One}
+        return {self._joint.state(k, state): p for k, p in enumerate(self.probabilities) if p}
 
     def _chance_of(self, prefix: Iterable[Hashable]) -> float:
         return float(np.prod(np.array(self.probabilities, dtype=float)[self._word(prefix)]))

@@ -37,7 +37,9 @@ def joint(kernels: Sequence[Any], matrix: Matrix, names: Sequence[Any]) -> Joint
 
 
 def _finite(kernels: Sequence[FiniteChain], matrix: Matrix, names: Sequence[Any]) -> Joint:
-    blocks = [[float(p) * kernel._matrix.floats() for p in row] for kernel, row in zip(kernels, matrix, strict=True)]
+    blocks = [
+        [float(p) * kernel._matrix.floats() for p in row] for kernel, row in zip(kernels, matrix, strict=True)
+    ]
     chain = FiniteChain(sparse.block_array(blocks), product(names, kernels[0].labels))
     return Joint(chain, lambda k, state: (names[k], state), lambda functions: np.concatenate(functions))
 
@@ -53,7 +55,9 @@ def _phased(kernels: Sequence[PhasedChain], matrix: Matrix) -> Joint:
     }
 
     def function(functions: Sequence[sp.Expr]) -> sp.Expr:
-        cases = [(functions[now].subs(first.memory, phase), sp.Eq(memory, k)) for (now, phase), k in index.items()]
+        cases = [
+            (functions[now].subs(first.memory, phase), sp.Eq(memory, k)) for (now, phase), k in index.items()
+        ]
         return sp.Piecewise(*cases[:-1], (cases[-1][0], True))
 
     chain = PhasedChain(memory, first.level, jumps, first.lower, first.upper)

@@ -111,6 +111,11 @@ class LevelKernel(Kernel):
             self._inward.append(drift.inward_template(self))
         return self._inward[0]
 
+    def _core(self) -> Block | None:
+        """Levels outside which the process drifts back."""
+        inward = self._inward_drift()
+        return inward and self._between(list(inward[1]))
+
     def _require_no_escape(self) -> None:
         if self._inward_drift() is None and (found := drift.escape(self)):
             raise InvariantLawError(
@@ -143,8 +148,8 @@ class LevelKernel(Kernel):
         levels = [level for _, level in plan.origin] or [self._clipped(0, 0).lower]
         reach = 2 * max(kernel.reach for kernel in kernels)
         window = self._clipped(min(levels) - reach, max(levels) + reach)
-        if plan.settled is not None and (inward := kernels[plan.settled]._inward_drift()):
-            window = window.joined(self._between(list(inward[1])))
+        if plan.settled is not None and (core := kernels[plan.settled]._core()):
+            window = window.joined(core)
         return window
 
     def _checked_level(self, level: Any) -> int:

@@ -160,7 +160,7 @@ class PoissonSolution(Plan):
     """h(origin), where h - Ph = f - μ(f) and μ(h) = 0."""
 
     def read(self, grid: Grid) -> Reading:
-        law, _, solution = _poisson(grid, self.functions[0])
+        law, _, solution = poisson_solution(grid, self.functions[0])
         start = grid.weights(self.origin)
         visits = np.abs(law) + _visits_before_settling(grid, start, law)
         return Reading(float(start @ solution), [visits], [visits], 100.0)
@@ -171,7 +171,7 @@ class AsymptoticVariance(Plan):
     """The limit of Var(f(X₁) + … + f(Xₙ)) / n. The functions are f and f²."""
 
     def read(self, grid: Grid) -> Reading:
-        law, centred, solution = _poisson(grid, self.functions[0])
+        law, centred, solution = poisson_solution(grid, self.functions[0])
         variance = law @ grid.values(self.functions[1]) - (law @ grid.values(self.functions[0])) ** 2
         value = variance + 2 * law @ (centred * (grid.matrices[0] @ solution))
         spread = np.abs(law) * (1 + np.abs(solution) / max(np.abs(centred).max(), 1e-300))
@@ -201,7 +201,8 @@ def _transposed(grid: Grid) -> list[Any]:
     return [matrix.T.toarray() if small else matrix.T.tocsr() for matrix in grid.matrices]
 
 
-def _poisson(grid: Grid, function: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def poisson_solution(grid: Grid, function: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The invariant law, the function less its mean, and the solution of Poisson's equation."""
     matrix, values = grid.matrices[0], grid.values(function)
     law = long_run(grid, matrix, None)
     centred, inside = values - law @ values, np.delete(np.arange(len(law)), np.argmax(law))

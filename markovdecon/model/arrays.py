@@ -16,7 +16,9 @@ def first_place(mask: np.ndarray, offset: int = 0) -> str:
 def checked_signal(values: Any, name: str = "samples", offset: int = 0) -> np.ndarray:
     """Finite floats of shape (K,) or (frames, K), in C order."""
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        raise InputError(f"{name}{first_place(np.ma.getmaskarray(values), offset)} is masked; it must be a number")
+        raise InputError(
+            f"{name}{first_place(np.ma.getmaskarray(values), offset)} is masked; it must be a number"
+        )
     try:
         array = np.asarray(values)
         if array.dtype == object and not any(isinstance(value, str | bytes) for value in array.flat):

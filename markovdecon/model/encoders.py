@@ -57,7 +57,9 @@ class Encoder(ABC):
         traced = self._traced
         extra = sp.expand(traced.output.subs(INPUT, exact(symbol, "symbol")) - traced.output.subs(INPUT, 0))
         if extra.has(*traced.state):
-            raise InputError(f"what a symbol adds to the output of {self!r} depends on the state: use NStates")
+            raise InputError(
+                f"what a symbol adds to the output of {self!r} depends on the state: use NStates"
+            )
         return extra
 
     def encode(self, inputs: Any) -> np.ndarray:
@@ -67,7 +69,9 @@ class Encoder(ABC):
         indices = np.arange(frames.size).reshape(frames.shape)
         outputs = self._run(indices, frames.ravel(), self._traced.states(len(frames))).reshape(given.shape)
         if not np.isfinite(outputs).all():
-            raise InputError(f"outputs{first_place(~np.isfinite(outputs))} is not finite: the encoder is unstable or undefined")
+            raise InputError(
+                f"outputs{first_place(~np.isfinite(outputs))} is not finite: the encoder is unstable or undefined"
+            )
         return outputs
 
     def _run(self, indices: np.ndarray, levels: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -123,7 +127,9 @@ class TracedEncoder:
 @lru_cache(maxsize=64)
 def _encoding(traced: TracedEncoder) -> tuple[Callable[..., None], np.ndarray]:
     code = ScalarCode([*traced.state, INPUT])
-    step = dict(zip(["outputs[frame, k]", *map(str, traced.state)], [traced.output, *traced.after], strict=True))
+    step = dict(
+        zip(["outputs[frame, k]", *map(str, traced.state)], [traced.output, *traced.after], strict=True)
+    )
     source = _ENCODE.format(step=code.assign(step, 12), **traced.loading())
     return compiled(source), constant_values(code.constants, {})
 
@@ -188,7 +194,9 @@ class FIR(Encoder):
     def __post_init__(self) -> None:
         if not isinstance(self.taps, Iterable):
             raise InputError(f"taps must be a list of numbers, not {self.taps!r}")
-        object.__setattr__(self, "taps", tuple(self.taps.tolist() if isinstance(self.taps, np.ndarray) else self.taps))
+        object.__setattr__(
+            self, "taps", tuple(self.taps.tolist() if isinstance(self.taps, np.ndarray) else self.taps)
+        )
         if len(self.taps) > MOST_TAPS or not any([real_number(tap, "a tap") != 0 for tap in self.taps]):  # noqa: C419
             raise InputError(f"there must be at most {MOST_TAPS} taps, and one at least must not be 0")
 

@@ -39,11 +39,16 @@ class Source(ABC):
         """The levels and ``_rows``, as arrays."""
         if "_arrays" not in vars(self):
             whole = all(level.is_Integer for level in self.levels)
-            arrays = np.array(self.levels, dtype=np.int64 if whole else float), np.array(self._rows(), dtype=float)
+            arrays = (
+                np.array(self.levels, dtype=np.int64 if whole else float),
+                np.array(self._rows(), dtype=float),
+            )
             object.__setattr__(self, "_arrays", arrays)
         return vars(self)["_arrays"]
 
-    def _draw(self, frames: int, length: int, rng: np.random.Generator, after: np.ndarray | None = None) -> np.ndarray:
+    def _draw(
+        self, frames: int, length: int, rng: np.random.Generator, after: np.ndarray | None = None
+    ) -> np.ndarray:
         """Indices into the levels, which go on from the indices ``after`` if those are given."""
         laws = self._floats()[1]
         return draw_symbols(laws, np.full(frames, len(laws) - 1) if after is None else after, length, rng)
@@ -63,7 +68,9 @@ class Source(ABC):
         order = np.argsort(levels)
         indices = order[np.searchsorted(levels[order], given).clip(0, len(levels) - 1)]
         if (wrong := levels[indices] != given).any():
-            raise InputError(f"{name}{first_place(wrong)} is {given[wrong][0]:g}, not one of {levels.tolist()}")
+            raise InputError(
+                f"{name}{first_place(wrong)} is {given[wrong][0]:g}, not one of {levels.tolist()}"
+            )
         return indices.astype(np.uint8)
 
 
@@ -134,7 +141,9 @@ class MarkovSource(Source):
         try:
             law = FiniteChain(sp.Matrix(matrix)).stationary()
         except InvariantLawError:
-            raise InputError("the source's matrix has several invariant laws, so no one start is natural") from None
+            raise InputError(
+                "the source's matrix has several invariant laws, so no one start is natural"
+            ) from None
         for name, value in (("matrix", matrix), ("levels", levels), ("probabilities", tuple(law))):
             object.__setattr__(self, name, value)
 

@@ -42,7 +42,9 @@ class System:
     def __post_init__(self) -> None:
         for name, kind in (("channel", Channel), ("encoder", Encoder), ("source", Source)):
             if not isinstance(getattr(self, name), kind):
-                raise InputError(f"the system's {name} must be a {kind.__name__}, not {getattr(self, name)!r}")
+                raise InputError(
+                    f"the system's {name} must be a {kind.__name__}, not {getattr(self, name)!r}"
+                )
 
     @property
     def snr_db(self) -> float:

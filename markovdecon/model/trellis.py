@@ -67,7 +67,9 @@ def trellis_of(encoder: TracedEncoder, levels: tuple[sp.Expr, ...]) -> Trellis:
         known, row = dict(zip(encoder.state, phase, strict=True)), []
         idle.append(sp.S(encoder.output.xreplace(known | {INPUT: sp.S.Zero})))
         for level in levels:
-            *after, output = (sp.S(f.xreplace(known | {INPUT: level})) for f in (*encoder.after, encoder.output))
+            *after, output = (
+                sp.S(f.xreplace(known | {INPUT: level})) for f in (*encoder.after, encoder.output)
+            )
             rise = after[index] - held if index >= 0 else sp.S.Zero
             target = tuple(held if k == index else value for k, value in enumerate(after))
             if target not in phases:
@@ -75,8 +77,12 @@ def trellis_of(encoder: TracedEncoder, levels: tuple[sp.Expr, ...]) -> Trellis:
                 pending.append(target)
             row.append(Edge(phases[target], rise, output))
         rows.append(row)
-        if len(phases) > MOST_PHASES or any(x.is_Rational and max(abs(x.p), x.q) > 10**200 for x in pending[-1]):
-            raise AnalysisError(f"the encoder has no trellis: beside one accumulator, it has over {MOST_PHASES:,} states")
+        if len(phases) > MOST_PHASES or any(
+            x.is_Rational and max(abs(x.p), x.q) > 10**200 for x in pending[-1]
+        ):
+            raise AnalysisError(
+                f"the encoder has no trellis: beside one accumulator, it has over {MOST_PHASES:,} states"
+            )
     rises = {edge.rise for row in rows for edge in row}
     base, unit = _lattice(rises) if pole == 1 else (sp.S.Zero, sp.S.One)
     counted = {rise: sp.simplify((rise - base) / unit) for rise in rises}
@@ -92,5 +98,7 @@ def _lattice(rises: set[sp.Expr]) -> tuple[sp.Expr, sp.Expr]:
         return base, sp.S.One
     shares = [sp.simplify((rise - base) / span) for rise in rises]
     if not all(share.is_Rational for share in shares) or (unit := reduce(sp.gcd, shares)) * MOST_RISE < 1:
-        raise AnalysisError(f"the encoder has no trellis: its steps do not lie on a grid of at most {MOST_RISE:,} points")
+        raise AnalysisError(
+            f"the encoder has no trellis: its steps do not lie on a grid of at most {MOST_RISE:,} points"
+        )
     return base, unit * span

@@ -18,6 +18,7 @@ _LOWEST = -1e308
 _FOR_ARRAYS = {
     "LogAddExp": np.logaddexp,
     "Held": lambda x: x,
+    "IsNegative": lambda x: 1.0 * (x < 0),
     "Peak": lambda *exponents: reduce(np.maximum, exponents, _LOWEST),
     "erfc": scipy.special.erfc,
 }
@@ -158,5 +159,3 @@ def constant_values(constants: Sequence[sp.Expr], values: dict[sp.Symbol, sp.Exp
         require_only(constant, list(values))
     floats = {symbol: value.evalf(30) for symbol, value in values.items()}
     return np.array([float(constant.xreplace(floats).evalf(20)) for constant in constants], dtype=float)
-
-

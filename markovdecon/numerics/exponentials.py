@@ -4,6 +4,7 @@ Likelihoods at small noise are like exp(-5000). Their ratios and comparisons are
 once the exponents are subtracted symbolically.
 """
 
+from collections.abc import Callable
 from functools import reduce
 
 import sympy as sp
@@ -18,6 +19,9 @@ class LogAddExp(sp.Function):
 
     def _eval_is_extended_real(self) -> bool:
         return True
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return 1 / (1 + sp.exp(Held(self.args[2 - argindex] - self.args[argindex - 1])))
 
     def _eval_rewrite_as_log(self, x: sp.Expr, y: sp.Expr, **hints: object) -> sp.Expr:
         return sp.log(sp.exp(x) + sp.exp(y))
@@ -89,6 +93,10 @@ class Peak(sp.Function):
     def _eval_is_real(self) -> bool:
         return True
 
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        # Whatever is subtracted is added back, so it may as well be constant.
+        return sp.S.Zero
+
 
 def scaled_sum(terms: Terms, peak: sp.Expr) -> sp.Expr:
     """Σ coefficient · exp(exponent - peak)."""
@@ -104,8 +112,27 @@ class Held(sp.Function):
     def eval(cls, x: sp.Expr) -> sp.Expr | None:
         return x if x.is_Atom else None
 
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.One
+
     def _eval_is_extended_real(self) -> bool:
         return True
+
+
+class IsNegative(sp.Function):
+    """1 or 0. A Piecewise would have sympy solve any condition that is nested in the argument."""
+
+    nargs = 1
+
+
+def by_cases(expression: sp.Expr, function: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
+    """Apply a function inside each case, so that no Piecewise ends up in one of its conditions."""
+    if not (cases := sorted(expression.atoms(sp.Piecewise), key=sp.default_sort_key)):
+        return function(expression)
+    outer = next(case for case in cases if not any(other != case and other.has(case) for other in cases))
+    return sp.Piecewise(
+        *((by_cases(expression.xreplace({outer: value}), function), when) for value, when in outer.args)
+    )
 
 
 def with_accurate_tails(expression: sp.Expr) -> sp.Expr:
@@ -124,7 +151,7 @@ def with_accurate_tails(expression: sp.Expr) -> sp.Expr:
         steps, small = constant * scale, total - constant
         for term, weight in tails.items():
             x = Held(term.args[0])
-            negative = sp.Piecewise((1, x < 0), (0, True))
+            negative = IsNegative(x)
             steps += 2 * weight * scale * negative
             small += weight * (1 - 2 * negative) * sp.erfc(Held(abs(x))) - weight * term
         return Held(steps) / scale + small

@@ -71,7 +71,9 @@ def _crossings(positive: Callable[..., np.ndarray], rows: np.ndarray, points: in
 
 
 @lru_cache(maxsize=256)
-def sign_changes(expression: sp.Expr, variable: sp.Symbol, ranges: tuple[tuple[Any, ...], ...]) -> list[sp.Expr]:
+def sign_changes(
+    expression: sp.Expr, variable: sp.Symbol, ranges: tuple[tuple[Any, ...], ...]
+) -> list[sp.Expr]:
     """Points that part the axis into intervals where the expression is not positive, and is, in turn.
 
     They are found by a scan up to ±1e6, so two that are very close together, or any beyond, can be missed.
@@ -91,7 +93,9 @@ def sign_changes(expression: sp.Expr, variable: sp.Symbol, ranges: tuple[tuple[A
             arrays = np.broadcast_arrays(*values)
             rows, inverse = np.unique(np.reshape(arrays, (len(arrays), -1)).T, axis=0, return_inverse=True)
             parts = [_crossings(positive, part, 8001) for part in np.array_split(rows, 1 + len(rows) // 256)]
-            found = [part[:, index] if index < part.shape[1] else np.full(len(part), np.inf) for part in parts]
+            found = [
+                part[:, index] if index < part.shape[1] else np.full(len(part), np.inf) for part in parts
+            ]
             return np.concatenate(found)[inverse].reshape(arrays[0].shape)
 
         return on_arrays

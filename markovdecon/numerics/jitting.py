@@ -114,7 +114,9 @@ _ALIVE: list[Any] = []
 
 
 @intrinsic
-def call_back(typing: Any, address: Any, sample: Any, count: Any, outputs: Any, constants: Any, result: Any) -> Any:
+def call_back(
+    typing: Any, address: Any, sample: Any, count: Any, outputs: Any, constants: Any, result: Any
+) -> Any:
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         arrays = zip(signature.args[3:], given[3:], strict=True)
         values = [*given[1:3], *(context.make_array(kind)(context, builder, x).data for kind, x in arrays)]

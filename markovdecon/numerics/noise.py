@@ -11,12 +11,13 @@ from flint import arb
 
 from markovdecon.errors import AnalysisError, InputError
 from markovdecon.numerics.balls import ball_function
-from markovdecon.numerics.inexact import numerical_function
-from markovdecon.numerics.patience import within
-from markovdecon.numerics.ranges import Ranges
 from markovdecon.numerics.compiling import array_function
 from markovdecon.numerics.exact import by_name, exact
+from markovdecon.numerics.exponentials import by_cases
+from markovdecon.numerics.inexact import Inexact, approx, numerical_function
+from markovdecon.numerics.patience import within
 from markovdecon.numerics.quadrature import gauss_points, resolving_edges
+from markovdecon.numerics.ranges import Ranges
 from markovdecon.numerics.regions import PATIENCE, Region, Unsolved, is_ordered, partition
 
 _ORDER = 10
@@ -59,13 +60,17 @@ class Noise:
 
     def subs(self, values: dict[sp.Symbol, sp.Expr]) -> "Noise":
         """The noise at the given values of its parameters."""
-        return Noise(self.symbol, self.density.subs(values), None if self.tail is None else self.tail.subs(values))
+        return Noise(
+            self.symbol, self.density.subs(values), None if self.tail is None else self.tail.subs(values)
+        )
 
     def above(self, level: sp.Expr) -> sp.Expr:
         """P(noise > level)."""
         if level in (sp.oo, -sp.oo):
             return sp.S.Zero if level == sp.oo else sp.S.One
         tail = _found_tail(self) if self.tail is None else self.tail
+        if tail.has(sp.Piecewise):
+            return by_cases(sp.S(level), lambda x: tail.subs(self.symbol, x))
         return tail.subs(self.symbol, level)
 
     def mass(self, lower: sp.Expr, upper: sp.Expr) -> sp.Expr:
@@ -79,10 +84,11 @@ class Noise:
         total = sp.S.Zero
         for region in regions:
             mass = self.mass(*(x if x.is_infinite else x - shift for x in (region.lower, region.upper)))
-            ordered = [] if is_ordered(region) else [sp.Lt(region.lower, region.upper, evaluate=False)]
-            for guard in reversed([*region.guards, *ordered]):
+            if not is_ordered(region):
+                mass = sp.Max(mass, 0, evaluate=False)
+            for guard in reversed(region.guards):
                 mass = sp.Piecewise((mass, guard), (0, True))
-            total += mass
+            total += mass if region.is_exact or mass.has(Inexact) else approx(1) * mass
         return total
 
     def density_at(self, points: np.ndarray) -> np.ndarray:

@@ -54,6 +54,8 @@ class Region:
     lower: sp.Expr = -sp.oo
     upper: sp.Expr = sp.oo
     values: tuple[sp.Basic, ...] = ()
+    # False if a condition was decided by a numerical scan.
+    is_exact: bool = True
 
     def subs(self, values: dict[sp.Symbol, sp.Expr]) -> "Region | None":
         """The region at the given values of its parameters, or None if a guard rules it out."""
@@ -64,7 +66,7 @@ class Region:
                 return None
             guards += [guard] * (guard != sp.true)
         limits = self.lower.subs(values), self.upper.subs(values)
-        return Region(tuple(guards), *limits, tuple(value.subs(values) for value in self.values))
+        return Region(tuple(guards), *limits, tuple(value.subs(values) for value in self.values), self.is_exact)
 
 
 @lru_cache(maxsize=512)
@@ -165,7 +167,7 @@ class _Cutter:
         for k, (left, right) in enumerate(pairwise([-sp.oo, *roots, sp.oo])):
             lower, upper = sp.Max(left, region.lower), sp.Min(right, region.upper)
             if not self._at_most(upper, lower):
-                found.append((replace(region, lower=lower, upper=upper), 1 if k % 2 else -1))
+                found.append((replace(region, lower=lower, upper=upper, is_exact=False), 1 if k % 2 else -1))
         return found
 
     def _sign(self, expression: sp.Expr) -> int | None:
@@ -400,7 +402,7 @@ def _merged(regions: list[Region]) -> tuple[Region, ...]:
         for second in regions:
             alike = first is not second and (first.guards, first.values) == (second.guards, second.values)
             if alike and first.upper == second.lower and is_ordered(first) and is_ordered(second):
-                joined = replace(first, upper=second.upper)
+                joined = replace(first, upper=second.upper, is_exact=first.is_exact and second.is_exact)
                 return _merged([joined if r is first else r for r in regions if r is not second])
     numeric = all(region.lower.is_number for region in regions)
     return tuple(sorted(regions, key=lambda region: float(region.lower)) if numeric else regions)

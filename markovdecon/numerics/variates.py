@@ -21,7 +21,7 @@ def _ziggurat() -> tuple[np.ndarray, np.ndarray]:
     def stacked(edge: float) -> list[float]:
         area = edge * math.exp(-edge * edge / 2) + math.sqrt(math.pi / 2) * math.erfc(edge / math.sqrt(2))
         widths = [area / math.exp(-edge * edge / 2), edge]
-        while len(widths) <= _LAYERS and (height := area / widths[-1] + math.exp(-widths[-1] ** 2 / 2)) < 1:
+        while len(widths) <= _LAYERS and (height := area / widths[-1] + math.exp(-(widths[-1] ** 2) / 2)) < 1:
             widths.append(math.sqrt(-2 * math.log(height)))
         return widths
 
@@ -49,7 +49,9 @@ def _uniform(state: tuple) -> tuple:
 
 
 @jit
-def _add_normal(signal: np.ndarray, sigma: float, seed: np.ndarray, widths: np.ndarray, heights: np.ndarray) -> np.ndarray:
+def _add_normal(
+    signal: np.ndarray, sigma: float, seed: np.ndarray, widths: np.ndarray, heights: np.ndarray
+) -> np.ndarray:
     noisy, state = np.empty(len(signal)), (seed[0], seed[1], seed[2], seed[3])
     for k in range(len(signal)):
         while True:

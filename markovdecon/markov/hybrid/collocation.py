@@ -4,9 +4,8 @@ The invariant density has kinks, but Pv is smooth wherever v is. So it is the ac
 that is discretised: each row integrates the polynomials exactly against the kernel at one node.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,9 +15,9 @@ from scipy.sparse.linalg import splu
 
 from markovdecon.errors import AccuracyError, InputError
 from markovdecon.markov.hybrid.mesh import Mesh, to_legendre
+from markovdecon.markov.hybrid.outcomes import Outcome, at_state, common_chart, on_arrays, outcomes
 from markovdecon.markov.spans import Block
-from markovdecon.numerics.charts import COORDINATE, Chart
-from markovdecon.numerics.compiling import array_function
+from markovdecon.numerics.charts import Chart
 from markovdecon.numerics.jitting import jit
 from markovdecon.numerics.quadrature import gauss_points
 
@@ -28,68 +27,7 @@ if TYPE_CHECKING:
 _ROWS_AT_ONCE = 1000
 
 
-def common_chart(kernels: Sequence["HybridKernel"]) -> Chart:
-    """One chart that suits all the kernels."""
-    return max((kernel._chart for kernel in kernels), key=lambda chart: chart.log_odds)
-
-
-@lru_cache(maxsize=2048)
-def on_arrays(
-    expression: sp.Basic, chart: Chart, *others: sp.Symbol, target: bool = False
-) -> Callable[..., np.ndarray]:
-    """The expression as a function of arrays: the coordinate first, then the other symbols."""
-    rewritten = chart.target(expression) if target else chart.function(expression)
-    return array_function(rewritten, (COORDINATE, *others))
-
-
-@dataclass(frozen=True)
-class _Outcome:
-    """One branch of one move, at those of many states where it can happen. The limits are the noise's."""
-
-    rows: np.ndarray
-    weight: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    jump: int
-    is_atom: bool
-    # The next coordinate, from indices into ``rows`` and values of the noise.
-    target: Callable[[np.ndarray, np.ndarray], np.ndarray]
-
-
-def _outcomes(kernel: "HybridKernel", chart: Chart, t: np.ndarray, d: np.ndarray) -> Iterator[_Outcome]:
-    def at(expression: sp.Basic, rows: Any = slice(None)) -> np.ndarray:
-        return on_arrays(expression, chart, kernel.level)(t[rows], d[rows])
-
-    for move, branches in zip(kernel.moves, kernel._branches, strict=True):
-        weight, shift = at(move.probability), at(move.shift)
-        if not (weight > -1e-12).all():
-            raise InputError(f"a move's probability is {_at_state(~(weight > -1e-12), weight, chart, t, d)}")
-        for branch in branches:
-            rows = np.flatnonzero(weight > 0)
-            for guard in branch.guards:
-                rows = rows[at(guard, rows) == 1]
-            if len(rows):
-                lower, upper = (at(limit, rows) - shift[rows] for limit in (branch.lower, branch.upper))
-                jump, memory = branch.values
-                update = on_arrays(memory, chart, kernel.level, kernel.noise.symbol, target=True)
-                is_atom = not memory.has(kernel.noise.symbol)
-                target = _target(update, t[rows], d[rows], shift[rows])
-                yield _Outcome(rows, weight[rows], lower, upper, int(jump), is_atom, target)
-
-
-def _target(
-    update: Callable[..., np.ndarray], *state: np.ndarray
-) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    t, d, shift = state
-    return lambda index, noise: update(t[index], d[index], shift[index] + noise)
-
-
-def _at_state(mask: np.ndarray, values: np.ndarray, chart: Chart, t: np.ndarray, d: np.ndarray) -> str:
-    k = np.argmax(mask)
-    return f"{values[k]:.10g} at the state ({chart.value_at(t[k]):.10g}, {d[k]:.0f})"
-
-
-def _pieces(outcome: _Outcome, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _pieces(outcome: Outcome, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The noise's cells cut to each state's limits: the state's index, and each piece's ends."""
     left, right = (
         np.maximum(cells[:-1], outcome.lower[:, None]),
@@ -100,7 +38,7 @@ def _pieces(outcome: _Outcome, cells: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _cut_at_edges(
-    outcome: _Outcome, pieces: tuple[np.ndarray, ...], edges: np.ndarray
+    outcome: Outcome, pieces: tuple[np.ndarray, ...], edges: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Cut the pieces further, where the next coordinate crosses from one panel to another."""
     index, left, right = pieces
@@ -178,7 +116,7 @@ def _rows(
 ) -> _Rows:
     result, total = _Rows({}, np.zeros(len(t))), np.zeros(len(t))
     span = mesh.panels * mesh.order
-    for outcome in _outcomes(kernel, chart, t, d):
+    for outcome in outcomes(kernel, chart, t, d):
         pieces = _pieces(outcome, kernel.noise.cells(floor))
         if not len(pieces[0]):
             continue
@@ -193,7 +131,7 @@ def _rows(
         reached = np.array(outcome.target(index[:, None], noise))
         outside = ~((reached >= mesh.edges[0] - 1e-12) & (reached <= mesh.edges[-1] + 1e-12))
         if (wrong := np.isnan(reached) if chart.log_odds else outside).any():
-            place = _at_state(
+            place = at_state(
                 wrong.any(axis=1),
                 chart.value_at(reached[np.arange(len(rows)), wrong.argmax(axis=1)]),
                 chart,
@@ -213,7 +151,7 @@ def _rows(
         _add_moments(block, rows, reached, mass, mesh.edges, mesh.order)
     if (wrong := ~(np.abs(total - 1) < 1e-9)).any():
         raise InputError(
-            f"the moves' probabilities must add up to 1, but give {_at_state(wrong, total, chart, t, d)}"
+            f"the moves' probabilities must add up to 1, but give {at_state(wrong, total, chart, t, d)}"
         )
     for block in result.by_jump.values():
         block[:, :span] = (block[:, :span].reshape(-1, mesh.order) @ to_legendre(mesh.order)).reshape(
@@ -240,7 +178,7 @@ def check_moves(kernel: "HybridKernel") -> None:
         )
         if (wrong := leaving & (block.sum(axis=1) > 0)).any():
             raise InputError(
-                f"jump {jump:+} leaves the levels, with probability {_at_state(wrong, block.sum(axis=1), chart, t, d)}"
+                f"jump {jump:+} leaves the levels, with probability {at_state(wrong, block.sum(axis=1), chart, t, d)}"
             )
 
 
@@ -259,7 +197,7 @@ class Collocation:
         only: dict[Any, float] | None = None,
     ) -> None:
         self.window, self.mesh, self._floor = window, mesh, floor
-        self._chart, self._level = common_chart(kernels), kernels[0].level
+        self._chart, self._kernel = common_chart(kernels), kernels[0]
         size = window.size * mesh.size
         self._values: dict[sp.Expr, np.ndarray] = {}
         self.undefined = np.zeros(size, dtype=bool)
@@ -304,7 +242,7 @@ class Collocation:
 
     def values(self, function: sp.Expr) -> np.ndarray:
         if function not in self._values:
-            evaluate, levels = on_arrays(function, self._chart, self._level), np.array(self.window.levels())
+            evaluate, levels = on_arrays(function, self._kernel, self._chart), np.array(self.window.levels())
             with np.errstate(invalid="ignore"):
                 values = self.mesh.project(
                     lambda t: evaluate(t[None], levels[:, None, None]), self._floor

@@ -25,7 +25,7 @@ _MOST_BOXES = 300
 _NEXT = sp.Dummy("next", real=True)
 
 
-class _OnSpan:
+class OnSpan:
     """ΔV on one span. V is split into its cases, so that its increments cancel symbolically."""
 
     def __init__(self, kernel: "HybridKernel", function: sp.Expr, span: Span) -> None:
@@ -133,20 +133,31 @@ class HybridIncrements(Increments):
         super().__init__(kernel, function)
         self._chart = kernel._chart
         self._boxes = [Box.whole(cell, kernel._chart) for cell in memory_cells(kernel, function)]
-        self._on = cache(lambda span: _OnSpan(kernel, function, span))
+        self._on = cache(lambda span: OnSpan(kernel, function, span))
         # Single values of the memory at which a bound has failed: the first place to seek a witness.
         self._suspects: list[Box] = []
+        self._known: dict[Span, tuple[arb, arb]] = {}
 
     def most(self, span: Span, goal: arb) -> arb:
+        known = self._known.get(span)
+        # A bound stands if it meets this goal, or if an easier goal was already missed.
+        if known is None or not (known[0] <= goal or (not known[0] <= known[1] and goal <= known[1])):
+            known = self._known[span] = self._most(span, goal), goal
+        return known[0]
+
+    def _most(self, span: Span, goal: arb) -> arb:
         on_span, tie_break = self._on(span), count()
 
         def bounded(box: Box) -> tuple[arb, int, Box]:
             return span.arithmetic().infimum(negated(on_span.change(box))), next(tie_break), box
 
         heap = sorted(map(bounded, self._boxes))
+        if hopeless := [box for bound, _, box in heap if box.cell.is_point and not -bound <= goal]:
+            self._suspects = [*hopeless, *self._suspects[:3]]
+            return heap[0][0].neg(exact=True)
         while not -heap[0][0] <= goal and next(tie_break) < _MOST_BOXES:
             worst = heap[0][2]
-            if worst.cell.is_point or not -bounded(worst.centre())[0] <= goal:
+            if not -bounded(worst.centre())[0] <= goal:
                 self._suspects = [worst.centre(), *self._suspects[:3]]
                 break
             first, second = map(bounded, worst.halves())
@@ -164,6 +175,8 @@ class HybridIncrements(Increments):
         return any(all(value.high[0] < 0 < value.high[1] for value in values) for values in found)
 
     def failing_state(self, tail: Tail, epsilon: arb) -> Any:
+        if not self._suspects:
+            self.most(tail, -epsilon.upper())
         for box in [*self._suspects, *(box.centre() for box in self._boxes)]:
             if fails(self._on(tail).change(box), tail, epsilon):
                 value = (

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,9 +12,11 @@ from markovdecon.errors import InputError
 from markovdecon.markov.hybrid import collocation, refinement, sampling
 from markovdecon.markov.hybrid.branches import MemoryInterval, Solved
 from markovdecon.markov.hybrid.increments import HybridIncrements
+from markovdecon.markov.hybrid.outcomes import seen_to_return
 from markovdecon.markov.levels import EvolvedLaw, LevelKernel, Point
 from markovdecon.markov.plans import Plan
 from markovdecon.markov.process import Law
+from markovdecon.markov.spans import Block
 from markovdecon.numerics.charts import Chart
 from markovdecon.numerics.estimate import Estimate
 from markovdecon.numerics.exact import by_name, exact, indicator, real_number, whole_number
@@ -35,6 +37,9 @@ class Move:
     jump: Any
     memory: Any
     shift: Any = 0
+
+
+_Generic = list[tuple[Move, list[Region]]]
 
 
 class HybridKernel(LevelKernel):
@@ -94,10 +99,16 @@ class HybridKernel(LevelKernel):
             )
         return checked
 
-    def _finish(self) -> None:
+    def _finish(
+        self, generic: _Generic | None = None, bindings: dict[sp.Symbol, sp.Expr] | None = None
+    ) -> None:
         """Work out what follows from the solved moves, and check them."""
         self._inward = []
+        self._returning: list[Block | None] = []
         self._branches: list[list[Region]] = [solved.guarded() for solved in self._solved]
+        # Floats use the formulas from before numbers were put in, so that one translation serves all values.
+        self._generic: _Generic = generic or list(zip(self.moves, self._branches, strict=True))
+        self._bindings: dict[sp.Symbol, sp.Expr] = bindings or {}
         jumps = {branch.values[0] for branches in self._branches for branch in branches}
         if not self.moves or not all(jump.is_Integer for jump in jumps):
             raise InputError(
@@ -110,8 +121,8 @@ class HybridKernel(LevelKernel):
             *self.symbols,
             self.noise.symbol,
         }
-        limits = [x for branches in self._branches for b in branches for x in (b.lower, b.upper, *b.guards)]
-        self.is_exact = not sp.Tuple(*formulas, *limits).has(Inexact)
+        solved_exactly = all(branch.is_exact for branches in self._branches for branch in branches)
+        self.is_exact = solved_exactly and not sp.Tuple(*formulas, self.noise.above(self.noise.symbol)).has(Inexact)
         if not self.parameters:
             collocation.check_moves(self)
 
@@ -160,14 +171,28 @@ class HybridKernel(LevelKernel):
             Move(*(value.subs(numbers) for value in vars(move).values())) for move in self.moves
         )
         kernel._solved = [solved.subs(numbers) for solved in self._solved]
-        kernel._finish()
+        if all(value.is_number for value in numbers.values()):
+            bound = {symbol: value for symbol, value in numbers.items() if symbol in self.parameters}
+            kernel._finish(self._generic, self._bindings | bound)
+        else:
+            kernel._finish()
         return kernel
 
     def stationary(self) -> Law:
         self._require_no_escape()
-        if self._inward_drift() is None:
-            sampling.require_return(self)
         return EvolvedLaw((self,), settled=0)
+
+    def _require_no_escape(self) -> None:
+        self._require_numbers()
+        if self._core() is None:
+            super()._require_no_escape()
+            sampling.require_return(self)
+
+    def _core(self) -> Block | None:
+        # A proof takes seconds, and a numerical answer needs none.
+        if not self._returning:
+            self._returning.append(seen_to_return(self))
+        return self._returning[0] or super()._core()
 
     def _point(self, state: Any) -> Point:
         if state is None:
@@ -223,7 +248,9 @@ class HybridKernel(LevelKernel):
             kernels[0]._require_same_states(kernel)
         used = {k.noise for k in kernels for m in k.moves if sp.Tuple(m.jump, m.memory).has(k.noise.symbol)}
         if len(used) > 1:
-            raise InputError("kernels that are mixed must share one Noise; scale and shift it inside the moves")
+            raise InputError(
+                "kernels that are mixed must share one Noise; scale and shift it inside the moves"
+            )
         return used.pop() if used else kernels[0].noise
 
     @classmethod
@@ -235,7 +262,13 @@ class HybridKernel(LevelKernel):
             Move(w * m.probability, m.jump, m.memory, m.shift) for k, w in pairs for m in k.moves
         )
         mixed._solved = [solved for kernel, _ in pairs for solved in kernel._solved]
-        mixed._finish()
+        if all(kernel._bindings == mixed._bindings for kernel in kernels):
+            generic = [
+                (replace(m, probability=w * m.probability), b) for k, w in pairs for m, b in k._generic
+            ]
+            mixed._finish(generic, mixed._bindings)
+        else:
+            mixed._finish()
         return mixed
 
     def _carry_out(self, plan: Plan, kernels: Sequence[Self]) -> Estimate:

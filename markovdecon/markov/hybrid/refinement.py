@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,8 +10,9 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from markovdecon.errors import AccuracyError, InputError
-from markovdecon.markov.hybrid.collocation import Collocation, common_chart
+from markovdecon.markov.hybrid.collocation import Collocation
 from markovdecon.markov.hybrid.mesh import Mesh
+from markovdecon.markov.hybrid.outcomes import common_chart
 from markovdecon.markov.levels import widened
 from markovdecon.markov.plans import EPSILON, CycleMean, Plan, Reading
 from markovdecon.markov.spans import Block
@@ -21,7 +23,7 @@ from markovdecon.numerics.resolving import cells
 if TYPE_CHECKING:
     from markovdecon.markov.hybrid.kernel import HybridKernel
 
-_ORDER, _CHECK_ORDER = 10, 13
+ORDER, _CHECK_ORDER = 10, 13
 _TOLERANCE = 2e-12
 # Past the limit on a matrix's entries, an answer is still given if it is this good.
 _ACCEPTABLE = 1e-3
@@ -29,12 +31,19 @@ _MOST_ENTRIES = 12_000_000
 _MOST_ROUNDS = 60
 
 
+@lru_cache(maxsize=64)
 def breakpoints(
-    kernels: Sequence["HybridKernel"], functions: Sequence[sp.Expr], window: Block
+    kernels: tuple["HybridKernel", ...], functions: tuple[sp.Expr, ...], window: Block
 ) -> list[float]:
     """Values of the memory at which a kernel or a function changes its formula, or an atom lands."""
     first = kernels[0]
-    formulas = [*functions, *(x for k in kernels for move in k.moves for x in (move.probability, move.shift))]
+    kinks = (
+        node for f in functions for node in f.atoms(Relational, sp.Abs, sp.Max, sp.Min, sp.sign, sp.Heaviside)
+    )
+    formulas = [
+        *(node.subs(first._bindings) for node in kinks),
+        *(x for k in kernels for move in k.moves for x in (move.probability, move.shift)),
+    ]
     atoms = set()
     for branch in (branch for kernel in kernels for branches in kernel._branches for branch in branches):
         formulas += [*branch.guards, branch.lower, branch.upper]
@@ -82,7 +91,7 @@ class Refinement:
         for kernel in kernels:
             kernel._require_numbers()
         for function in plan.functions:
-            require_only(function, kernels[0].symbols)
+            require_only(function, (*kernels[0].symbols, *kernels[0]._bindings))
         self._plan, self._kernels, self._tolerance = plan, kernels, tolerance
         self._chart = common_chart(kernels)
         self._single_step = type(plan) is Plan and plan.settled is None and len(plan.word) <= 1
@@ -102,7 +111,9 @@ class Refinement:
 
     def attempt(self, resolution: Resolution, order: int) -> Attempt:
         plan = self._plan
-        marks = self._chart.coordinate_of(breakpoints(self._kernels, plan.functions, resolution.window))
+        marks = self._chart.coordinate_of(
+            breakpoints(tuple(self._kernels), plan.functions, resolution.window)
+        )
         distinct = ~np.isclose(resolution.edges[:, None], marks, rtol=1e-14, atol=0).any(axis=1)
         edges = np.unique(np.r_[resolution.edges[distinct], marks[np.isfinite(marks)]])
         starts = self._chart.coordinate_of([value for value, _ in plan.origin])
@@ -164,7 +175,7 @@ class Refinement:
                 f"the answer needs the levels {resolution.window.lower:,} to {resolution.window.upper:,}: too many"
             )
         for _ in range(_MOST_ROUNDS):
-            attempt, current = self.attempt(resolution, _ORDER), resolution
+            attempt, current = self.attempt(resolution, ORDER), resolution
             finer = self.improved(resolution, attempt, tolerance)
             if finer is None or not self.fits(finer):
                 break
@@ -212,7 +223,7 @@ def _far_cycle(plan: CycleMean, kernels: Sequence["HybridKernel"], side: int) ->
             replace(plan, origin={(value, level): w for (value, _), w in plan.origin.items()}), kernels
         )
         resolution = far.first(Block(level, level))
-        readings.append([far.attempt(resolution, order).reading.value for order in (_ORDER, _CHECK_ORDER)])
+        readings.append([far.attempt(resolution, order).reading.value for order in (ORDER, _CHECK_ORDER)])
         if len(readings) > 2 and (spread := np.ptp(readings[-3:])) <= 1e-12:
             return around(readings[-1][1], 4 * spread + 1e-15)
     raise AccuracyError("under this word the level drifts away, and the mean does not settle as it does")

@@ -7,7 +7,7 @@ import numpy as np
 import sympy as sp
 
 from markovdecon.errors import AccuracyError, InputError
-from markovdecon.markov.hybrid.collocation import common_chart
+from markovdecon.markov.hybrid.outcomes import common_chart
 from markovdecon.markov.levels import Point
 from markovdecon.numerics.charts import COORDINATE
 from markovdecon.numerics.compiling import ScalarCode, constant_values
@@ -69,4 +69,6 @@ def require_return(kernel: "HybridKernel") -> None:
     for level in (side * 2**power for side in kernel._sides() for power in (20, 40)):
         end = kernel.sample(50_000, (float(sum(kernel.interval) / 2), level), seed=0)[-1, 1]
         if not abs(end) < abs(level):
-            raise AccuracyError("no invariant law is vouched for: far from 0, the process is not seen to drift back")
+            raise AccuracyError(
+                "no invariant law is vouched for: far from 0, the process is not seen to drift back"
+            )

@@ -1,6 +1,5 @@
 """Chains on the integers with bounded jumps, whose probabilities are formulas in the state."""
 
-import math
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
@@ -139,7 +138,7 @@ class PhasedChain(LevelKernel):
         """Levels near 0, near the ends, near every switch of a condition, and ever further out."""
         relations = {node for formula in self._given.values() for node in formula.atoms(Relational)}
         switches = [
-            math.floor(root) for node in relations for root in polynomial_roots(node, self.level) or []
+            int(sp.floor(root)) for node in relations for root in polynomial_roots(node, self.level) or []
         ]
         centres = {0, self.lower or 0, self.upper or 0, *switches}
         near = {centre + offset for centre in centres for offset in range(-self.reach - 2, self.reach + 3)}

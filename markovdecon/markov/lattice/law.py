@@ -17,7 +17,7 @@ from markovdecon.errors import AccuracyError, AnalysisError, InputError, Invaria
 from markovdecon.markov.finite.exact_elimination import ExactElimination
 from markovdecon.markov.finite.structure import closed_classes
 from markovdecon.markov.lattice.increments import LatticeIncrements, ranges_on, value_at
-from markovdecon.markov.lattice.truncation import BITS, states_in
+from markovdecon.markov.lattice.truncation import bits_for, states_in
 from markovdecon.markov.levels import EvolvedLaw, Point
 from markovdecon.markov.spans import FAR, Block, Tail, tails_toward
 from markovdecon.numerics.balls import ball_function, enclosure
@@ -160,7 +160,7 @@ class LatticeLaw(EvolvedLaw):
     def expect(self, function: Any) -> Estimate:
         checked = self._chain._as_function(function)
         require_only(checked, (self._chain.memory, self._chain.level))
-        with ctx.workprec(max(BITS, 130 + int(3.4 * (self.digits or 0)))):
+        with ctx.workprec(bits_for(self.digits)):
             if "time" not in self._known:
                 self._known["time"] = _return_cost(self._chain, sp.S.One)
             time = self._known["time"]

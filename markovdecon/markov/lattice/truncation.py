@@ -23,6 +23,11 @@ BITS = 192
 MOST_STATES = 100_000
 
 
+def bits_for(digits: int | None) -> int:
+    """A working precision that leaves that many digits."""
+    return max(BITS, 130 + int(3.4 * (digits or 0)))
+
+
 def states_in(chain: "PhasedChain", window: Block) -> list[Point]:
     """The states on a window of levels, unless there are too many."""
     if window.size * len(chain.phases) > MOST_STATES:

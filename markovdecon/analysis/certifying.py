@@ -1,0 +1,32 @@
+"""Rigorous enclosures of an error process's mean cost."""
+
+import sympy as sp
+
+from markovdecon.analysis.error_process import Cost, ErrorProcess
+from markovdecon.errors import AccuracyError, AnalysisError
+from markovdecon.markov.hybrid.enclosure import enclosed_mean
+from markovdecon.markov.hybrid.kernel import HybridKernel
+from markovdecon.markov.lattice.horizon import enclosed_horizon_mean
+from markovdecon.numerics.estimate import Estimate
+
+LONGEST_HORIZON = 100_000
+
+
+def certified_mean(errors: ErrorProcess, cost: Cost, horizon: int | None, digits: int | None) -> Estimate:
+    """An enclosure, of at least ``digits`` digits if those are given, or else an error."""
+    process, function = errors.chain.averaged(), errors.mean_cost(cost)
+    most = float(sp.ceiling(max(cost(v, u) for v in errors.levels for u in errors.levels)))
+    if horizon and (isinstance(process, HybridKernel) or horizon > LONGEST_HORIZON):
+        raise AnalysisError(f"a horizon is certified only up to {LONGEST_HORIZON:,} steps, and without a real memory")
+    if isinstance(process, HybridKernel):
+        found = enclosed_mean(process, function, most)
+    elif horizon:
+        start = {process._point(state): p for state, p in errors.chain._averaged_start(errors.start).items()}
+        found = enclosed_horizon_mean(process, start, function, most, horizon, digits)
+    else:
+        found = errors.limit(function, digits)
+    if found.basis != "enclosure":
+        raise AccuracyError(f"no drift inequality bounds the far states, so there is no enclosure; numerically it is {found}")
+    if digits and found.width > max(sp.Integer(10) ** -digits, 1e-15 * (digits <= 15)) * found.value:
+        raise AccuracyError(f"{digits} digits are out of reach here; the best enclosure is {found}")
+    return found

@@ -1,0 +1,1 @@
+"""Verdicts on processes: drift, irreducibility, aperiodicity, and the theorems that combine them."""

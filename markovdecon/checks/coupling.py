@@ -1,0 +1,71 @@
+"""The coupling criterion for ergodicity in a random environment."""
+
+from typing import Any
+
+from scipy import sparse
+
+from markovdecon.checks.hybrid_steps import HybridSteps
+from markovdecon.checks.irreducibility import anchors, graph_status
+from markovdecon.checks.lattice_steps import LatticeSteps
+from markovdecon.checks.recurrence import check_ergodic
+from markovdecon.checks.verdict import Verdict, by_theorem, careful
+from markovdecon.errors import InputError
+from markovdecon.markov.environment import RandomEnvironmentChain
+from markovdecon.markov.finite.chain import FiniteChain
+from markovdecon.markov.finite.structure import can_reach
+from markovdecon.markov.spans import Block
+
+CLAIM = "coupling in almost every environment"
+_MOST_PAIRED_STEPS = 20_000_000
+
+
+def check_coupling(chain: RandomEnvironmentChain) -> Verdict:
+    """Whether, for almost every sequence of environments, the laws from any two states come to overlap.
+
+    With an invariant law of the averaged process, this makes the extended process ergodic.
+    """
+    if not isinstance(chain, RandomEnvironmentChain):
+        raise InputError(f"check_coupling takes a RandomEnvironmentChain, not {chain!r}")
+    if chain.transitions is not None:
+        return Verdict(CLAIM, "undecided", "The criterion is checked for independent environments only.")
+    kernels = [kernel for kernel, p in zip(chain._kernels, chain.probabilities, strict=True) if p > 0]
+    if isinstance(kernels[0], FiniteChain):
+        return _finite(chain.averaged(), kernels)
+    return careful(CLAIM, chain.averaged(), lambda: _infinite(chain.averaged(), kernels))
+
+
+def _finite(averaged: FiniteChain, kernels: list[FiniteChain]) -> Verdict:
+    """Two copies that share the environment meet almost surely, if they can meet from every pair of states."""
+    graphs = [sparse.csr_array((kernel._matrix.graph != 0).astype(float)) for kernel in kernels]
+    if sum(graph.nnz**2 for graph in graphs) > _MOST_PAIRED_STEPS:
+        return Verdict(CLAIM, "undecided", "There are too many pairs of states to examine.")
+    pairs = sparse.csr_array(sum(sparse.kron(graph, graph) for graph in graphs))
+    meeting = can_reach(pairs, sparse.eye_array(len(averaged)).toarray().ravel() > 0)
+    if not meeting.all():
+        x, y = (averaged.labels[k] for k in divmod(int(meeting.argmin()), len(averaged)))
+        return Verdict(CLAIM, "refuted", f"Paths from {x} and from {y} never meet, in any environment.", witness=(x, y))
+    status, caveat = min(map(graph_status, kernels), key=lambda found: found[0] == "proved")
+    return Verdict(CLAIM, status, f"From every pair of states, some environments let two paths meet.{caveat}")
+
+
+def _infinite(averaged: Any, kernels: list[Any]) -> Verdict:
+    ergodic = check_ergodic(averaged)
+    if ergodic.status == "refuted" and ergodic.premises[0].claim != "drift condition":
+        return Verdict(CLAIM, "refuted", ergodic.premises[0].reason, witness=ergodic.witness)
+    for skeleton, (node, level) in anchors(averaged):
+        if abs(level) <= 4 + abs(averaged._clipped(0, 0).lower) and all(_waits(k, skeleton.steps, node, level) for k in kernels):
+            place = skeleton.steps.describe((node, level))
+            return by_theorem(CLAIM, f"recurrence: each path comes to {place} or a small set around it, and can wait there in every environment", ergodic)
+    return Verdict(CLAIM, "undecided", "No state or small set was found at which a path can wait in every environment.")
+
+
+def _waits(kernel: Any, steps: Any, node: int, level: int) -> bool:
+    here = Block(level, level)
+    if isinstance(steps, LatticeSteps):
+        point = steps.process.phases[node], level  # type: ignore[attr-defined]
+        return point in kernel._whole_row(point)
+    if kernel._chart != steps.process._chart:
+        return False
+    own = HybridSteps(kernel, 0, [steps.boxes[node]])
+    shared = own.spreads(here, level % own.length) or not own.counts(0)
+    return bool(shared) and (0, 0, 0) in own.sure(here, level % own.length)

@@ -1,0 +1,193 @@
+"""Reachability on infinitely many levels, from a finite graph.
+
+A process names finitely many nodes per level, and the steps between them that are sure to be
+possible, or that cannot be ruled out. On a tail these repeat, so a path that is found there can be
+shifted outward without end.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cache, cached_property
+from typing import Any
+
+import networkx as nx
+import sympy as sp
+from sympy.core.relational import Relational
+
+from markovdecon.errors import AnalysisError
+from markovdecon.markov.levels import LevelKernel
+from markovdecon.markov.spans import FAR, Block, Span, Tail, tails_toward
+from markovdecon.numerics.resolving import polynomial_roots
+
+MOST_NODES = 200_000
+# From a node, to a node, with a jump.
+Edge = tuple[int, int, int]
+# A node and its level.
+Place = tuple[int, int]
+
+
+class Steps(ABC):
+    """One process's steps. ``residue`` is that of the level modulo ``length``."""
+
+    process: LevelKernel
+    nodes: int
+    length: int
+    # Levels nearer 0 than this may be examined one by one.
+    patience: int
+
+    @abstractmethod
+    def sure(self, span: Span, residue: int) -> frozenset[Edge]:
+        """Steps that have positive probability from every state of their node."""
+
+    @abstractmethod
+    def possible(self, span: Span, residue: int) -> frozenset[Edge]:
+        """All the steps that might have."""
+
+    @abstractmethod
+    def formulas(self) -> Sequence[sp.Basic]: ...
+
+    @abstractmethod
+    def describe(self, place: Place) -> Any:
+        """A state of the node, as users write it."""
+
+    def counts(self, node: int) -> bool:
+        """Whether the node has positive measure."""
+        return True
+
+
+def _settled_tails(steps: Steps, edges: Callable[[Span, int], frozenset[Edge]]) -> list[Tail]:
+    """For each open side, the longest tail on which the steps are those of the far end."""
+    process, tails = steps.process, []
+    for side in process._sides():
+        candidates = [t for t in tails_toward(side, process._tail_start(side)) if t.start <= process._tail_start(side) + steps.patience]
+        settled = (t for t in candidates if all(edges(t, r) == edges(Tail(side, FAR), r) for r in range(steps.length)))
+        tails.append(next(settled, candidates[0]))
+    return tails
+
+
+def _require_small(steps: Steps, window: Block, core: Block) -> None:
+    if window.size * steps.nodes > MOST_NODES or core.size > 4 * steps.patience + 200:
+        raise AnalysisError(f"the levels from {window.lower:,} to {window.upper:,} are too many to examine")
+
+
+class Skeleton:
+    """The steps that are sure. What it can reach, the process can."""
+
+    def __init__(self, steps: Steps) -> None:
+        self.steps, process, self._edges = steps, steps.process, cache(steps.sure)
+        self.tails = _settled_tails(steps, self._edges)
+        far = [jump for t in self.tails for r in range(steps.length) for _, _, jump in self._edges(t, r)]
+        self._period = steps.length * math.lcm(2, math.gcd(*far) or 1)
+        core, margin = process._between(self.tails), 2 * self._period + (2 + min(steps.nodes, 12)) * process.reach
+        self.inner, window = (process._clipped(core.lower - m * (process.lower is None), core.upper + m * (process.upper is None)) for m in (margin, 2 * margin))
+        _require_small(steps, window, core)
+        self.graph = nx.DiGraph()
+        self.graph.add_nodes_from(self.places(window))
+        for level in window.levels():
+            edges = self._edges(self.span_of(level), level % steps.length)
+            self.graph.add_edges_from(((a, level), (b, level + j)) for a, b, j in edges if level + j in window)
+
+    def span_of(self, level: int) -> Span:
+        return next((tail for tail in self.tails if level * tail.side >= tail.start), Block(level, level))
+
+    def places(self, block: Block) -> list[Place]:
+        return [(node, level) for level in block.levels() for node in range(self.steps.nodes)]
+
+    def rim(self, tail: Tail) -> Block:
+        """The outermost inner levels, one of each kind. Every level beyond is one of these, shifted."""
+        end = self.inner.upper if tail.side > 0 else self.inner.lower
+        return Block(*sorted((end, end - tail.side * (self._period - 1))))
+
+    def _on(self, tail: Tail) -> nx.DiGraph:
+        return self.graph.subgraph(place for place in self.graph if place[1] * tail.side >= tail.start).copy()
+
+    @cached_property
+    def hub(self) -> set[Place]:
+        """Places that can be reached from every state at all, and that reach one another. It may be empty."""
+        for tail in self.tails:
+            part = self._on(tail)
+            for level in self.rim(tail).levels():
+                nearer = [place for place in part if (place[1] - level) * tail.side < 0]
+                returning = set().union(*nx.bfs_layers(part.reverse(copy=False), nearer))
+                if not returning.issuperset(self.places(Block(level, level))):
+                    return set()
+        inner, classes = set(self.places(self.inner)), nx.condensation(self.graph)
+        for index in reversed(list(nx.topological_sort(classes))):
+            members = classes.nodes[index]["members"]
+            if members & inner:
+                return members if inner <= nx.ancestors(self.graph, min(members)) | members else set()
+        return set()
+
+    @cached_property
+    def reached(self) -> set[Place]:
+        """The places that can be reached from the hub."""
+        return self.hub | nx.descendants(self.graph, min(self.hub)) if self.hub else set()
+
+    def perpetual(self, tail: Tail) -> set[Place]:
+        """Reached places on a tail, all of whose shifts outward are reached too."""
+        part, found = self._on(tail), set[Place]()
+        for node, level in sorted((place for place in self.reached if place in part), key=lambda p: p[1] * tail.side):
+            shifted = node, level + tail.side * self._period
+            if (node, level) not in found and shifted in part and nx.has_path(part, (node, level), shifted):
+                found |= nx.descendants(part, (node, level)) | {(node, level)}
+        return found
+
+
+class Quotient:
+    """Every step that is possible, with each tail folded to a few nodes. What it cannot reach, nothing can."""
+
+    def __init__(self, steps: Steps) -> None:
+        self.steps, process, edges = steps, steps.process, cache(steps.possible)
+        tails = _settled_tails(steps, edges)
+        jumps = [jump for t in tails for r in range(steps.length) for _, _, jump in edges(t, r)]
+        spread = math.gcd(*(jump - jumps[0] for jump in jumps))
+        modulus = math.lcm(2, steps.length, math.gcd(*jumps) or 1, spread or 1)
+        core, margin = process._between(tails), modulus + process.reach
+        self.window, outer = (process._clipped(core.lower - m, core.upper + m) for m in (margin, 2 * margin + process.reach))
+        _require_small(steps, outer, core)
+
+        def folded(node: int, level: int) -> Hashable:
+            return (node, level) if level in self.window else (node, level % modulus, level > self.window.upper)
+
+        self.graph = nx.DiGraph()
+        for level in outer.levels():
+            span = next((tail for tail in tails if level * tail.side >= tail.start), Block(level, level))
+            self.graph.add_nodes_from(folded(node, level) for node in range(steps.nodes))
+            found = [(a, b, level + j) for a, b, j in edges(span, level % steps.length)]
+            self.graph.add_edges_from((folded(a, level), folded(b, to)) for a, b, to in found if to in process._clipped(to, to))
+
+    def closed_sets(self) -> list[set[Any]]:
+        return [set(members) for members in nx.attracting_components(self.graph)]
+
+    def separated(self) -> tuple[Place, Place] | None:
+        """A place, and one of positive measure that it never reaches."""
+        places = sorted((p for p in self.graph if len(p) == 2), key=lambda p: (abs(p[1]), p))
+        targets = [place for place in places if self.steps.counts(place[0])]
+        for closed in self.closed_sets():
+            # A closed set that lies far out is named by its nearest level.
+            source = next((place for place in places if place in closed), None)
+            if source and (missed := next((place for place in targets if place not in closed), None)):
+                return source, missed
+        return None
+
+
+def cuts(steps: Steps) -> Iterator[tuple[int, int]]:
+    """Neighbouring levels, wherever a condition switches, from the first of which the second is never reached."""
+    process = steps.process
+    relations = {node for formula in steps.formulas() for node in formula.atoms(Relational)}
+    switches = {int(sp.floor(root)) for node in relations for root in polynomial_roots(node, process.level) or []}
+    for centre in sorted({0, process.lower or 0, process.upper or 0, *switches}, key=abs) + [side * FAR for side in process._sides()]:
+        for level, side in ((centre + offset, side) for offset in (-1, 0, 1) for side in (1, -1)):
+            pair = Block(*sorted((level, level + side)))
+            near = process._clipped(*sorted((level, level - side * max(process.reach - 1, 0))))
+            if process._clipped(pair.lower, pair.upper) == pair and near.size <= steps.patience:
+                landings = (d + jump for d in near.levels() for _, _, jump in steps.possible(Block(d, d), d % steps.length))
+                if not any((landing - level) * side > 0 for landing in landings):
+                    yield level, level + side
+
+
+def period_of(graph: nx.DiGraph) -> int:
+    """The greatest common divisor of the lengths of the cycles of a strongly connected graph."""
+    depth = nx.single_source_shortest_path_length(graph, next(iter(graph)))
+    return math.gcd(*(depth[a] + 1 - depth[b] for a, b in graph.edges))

@@ -1,0 +1,96 @@
+"""The answer of a checker."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any, Literal
+
+from flint import ctx
+
+from markovdecon.errors import AnalysisError, InputError
+from markovdecon.markov.environment import RandomEnvironmentChain
+from markovdecon.markov.levels import LevelKernel
+from markovdecon.markov.process import Kernel
+from markovdecon.markov.spans import PROOF_BITS
+
+Status = Literal["proved", "supported", "refuted", "undecided"]
+_STRENGTH: list[Status] = ["undecided", "supported", "proved"]
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict:
+    """The ``status`` of a ``claim``, the ``reason`` for it, and a ``certificate`` or a ``witness``.
+
+    ``"proved"`` holds on the whole state space, symbolically or by interval arithmetic. ``"supported"``
+    rests on finite evidence. The others are ``"refuted"`` and ``"undecided"``. ``premises`` are the
+    verdicts that a theorem used. A verdict is true, as a condition, only if it is proved.
+    """
+
+    claim: str
+    status: Status
+    reason: str
+    certificate: Any = None
+    witness: Any = None
+    premises: tuple["Verdict", ...] = ()
+
+    def __bool__(self) -> bool:
+        return self.status == "proved"
+
+    def _lines(self, depth: int = 0) -> Iterator[str]:
+        yield f"{'  ' * depth}{'- ' * bool(depth)}{self.claim}: {self.status}. {self.reason}"
+        for premise in self.premises:
+            yield from premise._lines(depth + 1)
+
+    def __repr__(self) -> str:
+        return "\n".join(self._lines())
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data; formulas become text."""
+        return _plain(self)
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, range):
+        return {"first": value.start, "last": value.stop - 1}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def weakest(premises: Iterable[Verdict]) -> Status:
+    """The status of a conclusion. A refuted premise says nothing about it."""
+    return min(("undecided" if p.status == "refuted" else p.status for p in premises), key=_STRENGTH.index)
+
+
+def by_theorem(claim: str, theorem: str, *premises: Verdict) -> Verdict:
+    """A conclusion that is as strong as its weakest premise."""
+    status = weakest(premises)
+    lacking = "; ".join(f"'{premise.claim}' is {premise.status}" for premise in premises if not premise)
+    return Verdict(claim, status, f"By {theorem}." if not lacking else f"It would follow by {theorem}, but {lacking}.", premises=premises)
+
+
+def kernel_of(process: Any) -> Any:
+    """The process to check: a RandomEnvironmentChain stands for its averaged one."""
+    kernel = process.averaged() if isinstance(process, RandomEnvironmentChain) else process
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"a checker takes a process, such as a CountableChain or analyze(decoder).process, not {process!r}")
+    return kernel
+
+
+def careful(claim: str, kernel: Any, check: Callable[[], Verdict], needs_numbers: bool = True) -> Verdict:
+    """Run a check at the precision of proofs. What it cannot handle is undecided; nothing inexact is proved."""
+    if needs_numbers and isinstance(kernel, LevelKernel) and kernel.parameters:
+        names = ", ".join(sorted(map(str, kernel.parameters)))
+        return Verdict(claim, "undecided", f"This check needs a number for {names}: substitute one with subs.")
+    try:
+        with ctx.workprec(PROOF_BITS):
+            verdict = check()
+    except AnalysisError as error:
+        return Verdict(claim, "undecided", f"The check could not be made: {error}.")
+    if getattr(kernel, "is_exact", True) or verdict.status not in ("proved", "refuted"):
+        return verdict
+    reason = f"{verdict.reason} But parts of this process were found numerically."
+    return replace(verdict, status="supported" if verdict else "undecided", reason=reason)

@@ -1,0 +1,79 @@
+"""The long-run mean of a bounded function on a hybrid kernel, with rigorous bounds.
+
+For any bounded v, f and f + Pv - v have the same long-run mean from every start. With v near the solution
+of Poisson's equation the second is nearly constant, except at far states, which are seldom visited.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import sympy as sp
+from flint import arb, ctx
+
+from markovdecon.errors import AccuracyError
+from markovdecon.markov.drift import prove_drift
+from markovdecon.markov.hybrid.bounds import Box, memory_cells
+from markovdecon.markov.hybrid.collocation import Collocation
+from markovdecon.markov.hybrid.occupancy import Occupancy
+from markovdecon.markov.hybrid.potential import Potential
+from markovdecon.markov.hybrid.refinement import ORDER, Refinement
+from markovdecon.markov.hybrid.residuals import Residuals
+from markovdecon.markov.plans import Plan, poisson_solution
+from markovdecon.markov.spans import Block
+from markovdecon.numerics.balls import constant_ball, enclosure, float_above
+from markovdecon.numerics.estimate import Estimate
+
+if TYPE_CHECKING:
+    from markovdecon.markov.hybrid.kernel import HybridKernel
+
+_BITS = 100
+_AIM = 1e-9
+# Evaluations of the density: a count, so that the result does not depend on the machine.
+_MOST_WORK = 4_000_000
+
+
+def _absence(kernel: "HybridKernel", function: sp.Expr, epsilon: sp.Expr, window: Block) -> float:
+    """A bound on the mean time to come back from just outside a window that holds C. The templates are ≥ 0."""
+    beyond = kernel._clipped(window.lower - kernel.reach, window.upper + kernel.reach)
+    return float_above(-kernel._increments(-function).least_value(beyond) / constant_ball(epsilon))
+
+
+def enclosed_mean(kernel: "HybridKernel", function: sp.Expr, most: float) -> Estimate:
+    """The mean of a function whose values lie between 0 and ``most``."""
+    inward = kernel._inward_drift()
+    certificate = inward and prove_drift(inward[0])
+    if not certificate:
+        kernel.stationary()
+        raise AccuracyError("an enclosure needs a proof of drift, and none was found")
+    refinement = Refinement(Plan({}, np.zeros(0, dtype=int), (function,), settled=0), [kernel])
+    core = kernel._clipped(certificate.levels[0] - 2 * kernel.reach, certificate.levels[-1] + 2 * kernel.reach)
+    resolution = refinement.settle(refinement.first(core), 2e-12)[0]
+    attempt = refinement.attempt(resolution, ORDER)
+    grid, centre, window = attempt.grid, attempt.reading.value, resolution.window
+    with ctx.workprec(_BITS):
+        solution, function = poisson_solution(grid, function)[2], function.subs(kernel._bindings)
+        cells = [Box.whole(cell, kernel._chart) for cell in memory_cells(kernel, function)]
+        potential = Potential(grid, solution, cells)
+        boxes, residuals = [*potential.boxes, *potential.points], Residuals(kernel, function, potential, centre)
+        occupancy = Occupancy(kernel, window, boxes, _absence(kernel, certificate.function, certificate.epsilon, window))
+        crude = float_above(2 * potential.size + most + abs(centre))
+        errors, tried = np.full(window.size * len(boxes), crude), np.zeros(window.size * len(boxes), dtype=bool)
+        visits = _masses(attempt.reading.weights[0], grid, potential)
+        for _ in range(4):
+            wanted = [k for k in np.argsort(-visits) if not tried[k] and visits[k] * crude > _AIM * centre / len(errors)]
+            for k in wanted:
+                if residuals.work < _MOST_WORK:
+                    row, index = divmod(int(k), len(boxes))
+                    tolerance = min(_AIM * centre * max(1, 1e-4 / visits[k]), 1e-4)
+                    found = residuals.over(index if index < len(potential.boxes) else None, boxes[index], window.lower + row, tolerance)
+                    errors[k], tried[k] = min(float_above(found), crude), True
+            radius, visits = occupancy.bound(errors, crude)
+        return enclosure(arb(centre) + arb(0, radius))
+
+
+def _masses(law: np.ndarray, grid: Collocation, potential: Potential) -> np.ndarray:
+    """The numerical invariant law on each level and box: a first guess at which boxes matter."""
+    nodes = grid.mesh.nodes()
+    owners = [potential.index_at(t) for t in nodes]
+    count = len(potential.boxes) + len(potential.points)
+    return np.concatenate([np.bincount(owners, np.abs(row), count) for row in law.reshape(-1, len(nodes))])

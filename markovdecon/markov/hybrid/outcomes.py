@@ -1,0 +1,129 @@
+"""A hybrid kernel's moves, evaluated in floats at many states at once."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy as sp
+
+from markovdecon.errors import InputError
+from markovdecon.markov.spans import Block
+from markovdecon.numerics.charts import COORDINATE, Chart
+from markovdecon.numerics.compiling import array_function
+
+if TYPE_CHECKING:
+    from markovdecon.markov.hybrid.kernel import HybridKernel
+
+_WALKERS, _STEPS = 12, 16
+
+
+def common_chart(kernels: Sequence["HybridKernel"]) -> Chart:
+    """One chart that suits all the kernels."""
+    return max((kernel._chart for kernel in kernels), key=lambda chart: chart.log_odds)
+
+
+@lru_cache(maxsize=2048)
+def _function(
+    expression: sp.Basic, chart: Chart, symbols: tuple[sp.Symbol, ...], target: bool
+) -> Callable[..., np.ndarray]:
+    return array_function(chart.target(expression) if target else chart.function(expression), symbols)
+
+
+_as_float = lru_cache(maxsize=256)(float)
+
+
+def on_arrays(
+    expression: sp.Basic, kernel: "HybridKernel", chart: Chart, target: bool = False
+) -> Callable[..., np.ndarray]:
+    """The expression as a function of the coordinate and the level.
+
+    With ``target`` it is the next memory: the noise's symbol is a third argument, and the result a coordinate.
+    """
+    symbols = (*kernel._bindings, COORDINATE, kernel.level, *[kernel.noise.symbol] * target)
+    function, values = _function(expression, chart, symbols, target), [_as_float(x) for x in kernel._bindings.values()]
+    return lambda *arrays: function(*values, *arrays)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One branch of one move, at those of many states where it can happen. The limits are the noise's."""
+
+    move: int
+    rows: np.ndarray
+    weight: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    jump: int
+    is_atom: bool
+    # The next coordinate, from indices into ``rows`` and values of the noise.
+    target: Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def outcomes(kernel: "HybridKernel", chart: Chart, t: np.ndarray, d: np.ndarray) -> Iterator[Outcome]:
+    """What can follow the states with the coordinates ``t`` and the levels ``d``."""
+
+    def at(expression: sp.Basic, rows: Any = slice(None)) -> np.ndarray:
+        if expression.is_Number:
+            return np.full(len(t[rows]), float(expression))
+        return on_arrays(expression, kernel, chart)(t[rows], d[rows])
+
+    for index, (move, branches) in enumerate(kernel._generic):
+        weight, shift = at(move.probability), at(move.shift)
+        if not (weight > -1e-12).all():
+            raise InputError(f"a move's probability is {at_state(~(weight > -1e-12), weight, chart, t, d)}")
+        for branch in branches:
+            rows = np.flatnonzero(weight > 0)
+            for guard in branch.guards:
+                rows = rows[at(guard, rows) == 1] if len(rows) else rows
+            if len(rows):
+                lower, upper = (at(limit, rows) - shift[rows] for limit in (branch.lower, branch.upper))
+                jump, memory = branch.values
+                target = _target(on_arrays(memory, kernel, chart, True), t[rows], d[rows], shift[rows])
+                is_atom = not memory.has(kernel.noise.symbol)
+                yield Outcome(index, rows, weight[rows], lower, upper, int(jump), is_atom, target)
+
+
+def _target(
+    update: Callable[..., np.ndarray], *state: np.ndarray
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    t, d, shift = state
+    return lambda index, noise: update(t[index], d[index], shift[index] + noise)
+
+
+def at_state(mask: np.ndarray, values: np.ndarray, chart: Chart, t: np.ndarray, d: np.ndarray) -> str:
+    """The first marked value, and its state, for a message."""
+    k = np.argmax(mask)
+    return f"{values[k]:.10g} at the state ({chart.value_at(t[k]):.10g}, {d[k]:.0f})"
+
+
+def seen_to_return(kernel: "HybridKernel") -> Block | None:
+    """The levels outside which short walks, from a ladder of levels up to 2⁴⁸, all head back.
+
+    This is quick evidence, and no proof. It is None unless the block is small.
+    """
+    ladder = np.unique(np.r_[np.round(6 * 1.15 ** np.arange(40)), 2.0 ** np.arange(11, 49, 2)])
+    starts = [side * (kernel._tail_start(side) - 1 + ladder) for side in kernel._sides()]
+    if not starts:
+        return kernel._clipped(0, 0)
+    origin, chart, rng = np.concatenate(starts), kernel._chart, np.random.default_rng(0)
+    d = np.repeat(origin, _WALKERS)
+    t = chart.coordinate_of(np.resize(np.linspace(*map(float, kernel.interval), _WALKERS), len(d)))
+    cells = kernel.noise.cells(1e-18)
+    for noise in kernel.noise.quantiles()(rng.random((_STEPS, len(d)))).clip(cells[0], cells[-1]):
+        found, weights = list(outcomes(kernel, chart, t, d)), np.zeros((len(kernel.moves), len(d)))
+        for outcome in found:
+            weights[outcome.move, outcome.rows] = outcome.weight
+        chosen = (np.cumsum(weights, axis=0) < rng.random(len(d))).sum(axis=0)
+        for outcome in found:
+            drawn = noise[outcome.rows]
+            index = np.flatnonzero(
+                (chosen[outcome.rows] == outcome.move) & (outcome.lower < drawn) & (drawn <= outcome.upper)
+            )
+            t[outcome.rows[index]] = outcome.target(index, drawn[index])
+            d[outcome.rows[index]] += outcome.jump
+    sides = np.repeat(kernel._sides(), len(ladder))
+    doubtful = origin[~((d.reshape(-1, _WALKERS).mean(axis=1) - origin) * sides < -0.05 * _STEPS)]
+    core = kernel._clipped(int(doubtful.min(initial=0)), int(doubtful.max(initial=0)))
+    return core if core.size <= 24 else None

@@ -1,0 +1,36 @@
+"""Means over the first steps of a chain on the integers, in ball arithmetic."""
+
+from collections import defaultdict
+from functools import cache
+from typing import TYPE_CHECKING
+
+import sympy as sp
+from flint import arb, ctx
+
+from markovdecon.markov.lattice.increments import value_at
+from markovdecon.markov.lattice.truncation import bits_for
+from markovdecon.markov.levels import Point
+from markovdecon.numerics.balls import constant_ball, enclosure
+from markovdecon.numerics.estimate import Estimate
+
+if TYPE_CHECKING:
+    from markovdecon.markov.lattice.chain import PhasedChain
+
+
+def enclosed_horizon_mean(
+    chain: "PhasedChain", start: dict[Point, sp.Expr], function: sp.Expr, most: float, horizon: int, digits: int | None
+) -> Estimate:
+    """The mean over ``horizon`` states of a function with values between 0 and ``most``."""
+    with ctx.workprec(bits_for(digits)):
+        law, total, lost = {state: constant_ball(p) for state, p in start.items()}, arb(0), arb(0)
+        value, row = cache(lambda state: value_at(function, chain, state)), cache(chain._whole_row)
+        for _ in range(horizon):
+            total += sum(p * value(state) for state, p in law.items()) + lost * arb(0).union(arb(most))
+            after: dict[Point, arb] = defaultdict(arb)
+            for state, p in law.items():
+                for target, chance in row(state).items():
+                    after[target] += p * chance
+            faint = total.lower() * arb(2) ** -ctx.prec
+            law = {state: p for state, p in after.items() if not p < faint}
+            lost += sum(p for state, p in after.items() if state not in law)
+        return enclosure(total / horizon, digits)
