@@ -1,5 +1,11 @@
 """The public names. ``__init__.py`` reads this list, and imports each name when it is first used."""
 
+from .analysis.curves import curve as curve
+from .analysis.design import compare as compare
+from .analysis.design import required_snr_db as required_snr_db
+from .analysis.design import tune as tune
+from .analysis.estimation import estimate_limit as estimate_limit
+from .analysis.fitting import fit as fit
 from .analysis.simulation import Simulation as Simulation
 from .analysis.simulation import simulate as simulate
 from .analysis.theory import Theory as Theory
@@ -32,6 +38,8 @@ from .errors import InputError as InputError
 from .errors import InvariantLawError as InvariantLawError
 from .errors import MarkovDeconError as MarkovDeconError
 from .errors import RuleError as RuleError
+from .files.chains import read_chain as read_chain
+from .files.signals import read_signal as read_signal
 from .markov.environment import RandomEnvironmentChain as RandomEnvironmentChain
 from .markov.finite.chain import FiniteChain as FiniteChain
 from .markov.hybrid.kernel import HybridKernel as HybridKernel

@@ -17,7 +17,9 @@ def certified_mean(errors: ErrorProcess, cost: Cost, horizon: int | None, digits
     process, function = errors.chain.averaged(), errors.mean_cost(cost)
     most = float(sp.ceiling(max(cost(v, u) for v in errors.levels for u in errors.levels)))
     if horizon and (isinstance(process, HybridKernel) or horizon > LONGEST_HORIZON):
-        raise AnalysisError(f"a horizon is certified only up to {LONGEST_HORIZON:,} steps, and without a real memory")
+        raise AnalysisError(
+            f"a horizon is certified only up to {LONGEST_HORIZON:,} steps, and without a real memory"
+        )
     if isinstance(process, HybridKernel):
         found = enclosed_mean(process, function, most)
     elif horizon:
@@ -26,7 +28,9 @@ def certified_mean(errors: ErrorProcess, cost: Cost, horizon: int | None, digits
     else:
         found = errors.limit(function, digits)
     if found.basis != "enclosure":
-        raise AccuracyError(f"no drift inequality bounds the far states, so there is no enclosure; numerically it is {found}")
+        raise AccuracyError(
+            f"no drift inequality bounds the far states, so there is no enclosure; numerically it is {found}"
+        )
     if digits and found.width > max(sp.Integer(10) ** -digits, 1e-15 * (digits <= 15)) * found.value:
         raise AccuracyError(f"{digits} digits are out of reach here; the best enclosure is {found}")
     return found

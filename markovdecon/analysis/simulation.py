@@ -18,8 +18,8 @@ from markovdecon.analysis.tally import Tally
 from markovdecon.decoders.base import Decoder
 from markovdecon.errors import InputError
 from markovdecon.model.system import MOST_SAMPLES
-from markovdecon.numerics.estimate import Estimate
-from markovdecon.numerics.exact import Seed, generator, real_number, whole_number
+from markovdecon.numerics.estimate import Estimate, plain_fields
+from markovdecon.numerics.exact import Seed, fixed_seed, real_number, whole_number
 from markovdecon.numerics.storage import digest
 
 _SAVE_EVERY = 1.0
@@ -53,11 +53,7 @@ class Simulation:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and text."""
-        plain = {
-            name: value.to_dict() if isinstance(value, Estimate) else value
-            for name, value in vars(self).items()
-        }
-        return plain | {"symbols": self.symbols}
+        return plain_fields(self) | {"symbols": self.symbols}
 
 
 def simulate(
@@ -164,9 +160,7 @@ def _experiment(
         )
     length = len(message) if message is not None else 1000 if length is None else length
     length = whole_number(length, "length", 1, MOST_SAMPLES // 10 if decoder.delay is None else 2**53)
-    rng = generator(seed)
-    number = int(seed) if isinstance(seed, int | np.integer) else int(rng.integers(2**53))
-    return Experiment(decoder, length, frames, number, message)
+    return Experiment(decoder, length, frames, fixed_seed(seed), message)
 
 
 def _described(experiment: Experiment, limits: _Limits) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from markovdecon.analysis.certifying import certified_mean
@@ -25,6 +26,7 @@ from markovdecon.errors import AnalysisError, InputError, InvariantLawError, Rul
 from markovdecon.markov.environment import RandomEnvironmentChain
 from markovdecon.markov.hybrid.kernel import HybridKernel
 from markovdecon.markov.plans import AsymptoticVariance, RunLength
+from markovdecon.markov.traces import step_means
 from markovdecon.model.trellis import Trellis
 from markovdecon.numerics.estimate import Estimate, as_probability
 from markovdecon.numerics.exact import whole_number
@@ -194,13 +196,22 @@ class Theory:
 
     def cber(self, bits: Any, periodic: bool = False) -> Estimate:
         """The share of wrong symbols for this input. With ``periodic``, its limit as the input repeats."""
-        indices = self._source._indices(bits, "bits")
-        if indices.ndim != 1 or not len(indices):
-            raise InputError(f"bits must be one message of at least one symbol, not of shape {indices.shape}")
-        symbols, costs = self._source._symbols(indices), self._errors.costs(_wrong)
+        symbols, costs = self._source._symbols(self._message(bits)), self._errors.costs(_wrong)
         return as_probability(
             self._honest(self.environment_chain.path_mean(costs, symbols, self.start, periodic))
         )
+
+    def error_probabilities(self, bits: Any) -> np.ndarray:
+        """For this input, the probability of an error at each step. Their mean is the CBER."""
+        kernels = self.environment_chain._kernels
+        costs = tuple(map(kernels[0]._as_function, self._errors.costs(_wrong).values()))
+        return step_means(kernels, kernels[0]._as_origin(self.start), self._message(bits), costs).clip(0, 1)
+
+    def _message(self, bits: Any) -> np.ndarray:
+        indices = self._source._indices(bits, "bits")
+        if indices.ndim != 1 or not len(indices):
+            raise InputError(f"bits must be one message of at least one symbol, not of shape {indices.shape}")
+        return indices
 
     @cached_property
     def _with_errors(self) -> tuple[ErrorProcess, Any]:

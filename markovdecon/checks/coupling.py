@@ -43,7 +43,9 @@ def _finite(averaged: FiniteChain, kernels: list[FiniteChain]) -> Verdict:
     meeting = can_reach(pairs, sparse.eye_array(len(averaged)).toarray().ravel() > 0)
     if not meeting.all():
         x, y = (averaged.labels[k] for k in divmod(int(meeting.argmin()), len(averaged)))
-        return Verdict(CLAIM, "refuted", f"Paths from {x} and from {y} never meet, in any environment.", witness=(x, y))
+        return Verdict(
+            CLAIM, "refuted", f"Paths from {x} and from {y} never meet, in any environment.", witness=(x, y)
+        )
     status, caveat = min(map(graph_status, kernels), key=lambda found: found[0] == "proved")
     return Verdict(CLAIM, status, f"From every pair of states, some environments let two paths meet.{caveat}")
 
@@ -53,10 +55,18 @@ def _infinite(averaged: Any, kernels: list[Any]) -> Verdict:
     if ergodic.status == "refuted" and ergodic.premises[0].claim != "drift condition":
         return Verdict(CLAIM, "refuted", ergodic.premises[0].reason, witness=ergodic.witness)
     for skeleton, (node, level) in anchors(averaged):
-        if abs(level) <= 4 + abs(averaged._clipped(0, 0).lower) and all(_waits(k, skeleton.steps, node, level) for k in kernels):
+        if abs(level) <= 4 + abs(averaged._clipped(0, 0).lower) and all(
+            _waits(k, skeleton.steps, node, level) for k in kernels
+        ):
             place = skeleton.steps.describe((node, level))
-            return by_theorem(CLAIM, f"recurrence: each path comes to {place} or a small set around it, and can wait there in every environment", ergodic)
-    return Verdict(CLAIM, "undecided", "No state or small set was found at which a path can wait in every environment.")
+            return by_theorem(
+                CLAIM,
+                f"recurrence: each path comes to {place} or a small set around it, and can wait there in every environment",
+                ergodic,
+            )
+    return Verdict(
+        CLAIM, "undecided", "No state or small set was found at which a path can wait in every environment."
+    )
 
 
 def _waits(kernel: Any, steps: Any, node: int, level: int) -> bool:

@@ -39,18 +39,25 @@ def check_drift(process: Any, function: Any = None, epsilon: Any = None) -> Verd
         raise InputError(f"epsilon must be positive, not {epsilon}")
     checked = None if function is None else kernel._as_function(function)
     if isinstance(kernel, FiniteChain):
-        return Verdict(CLAIM, "proved", "There are finitely many states, so C can be all of them, whatever V is.")
+        return Verdict(
+            CLAIM, "proved", "There are finitely many states, so C can be all of them, whatever V is."
+        )
     if checked is not None:
         require_only(checked, (*kernel.symbols, *kernel.parameters))
     if isinstance(kernel, PhasedChain) and kernel.parameters:
-        return careful(CLAIM, kernel, lambda: _for_all_parameters(kernel, checked, epsilon), needs_numbers=False)
+        return careful(
+            CLAIM, kernel, lambda: _for_all_parameters(kernel, checked, epsilon), needs_numbers=False
+        )
     if checked is None:
         return careful(CLAIM, kernel, lambda: _searched(kernel, epsilon))
     return careful(CLAIM, kernel, lambda: _given(kernel._increments(checked), epsilon))
 
 
 def _proved(kernel: LevelKernel, certificate: DriftCertificate, how: str = "interval arithmetic") -> Verdict:
-    levels, (epsilon, b) = certificate.levels, (f"{float(x):.12g}" if x.is_Rational else x for x in (certificate.epsilon, certificate.b))
+    levels, (epsilon, b) = (
+        certificate.levels,
+        (f"{float(x):.12g}" if x.is_Rational else x for x in (certificate.epsilon, certificate.b)),
+    )
     inequality = f"ΔV ≤ -ε + b·1_C everywhere, with ε = {epsilon}, b = {b} and C = {{{levels[0]} ≤ {kernel.level} ≤ {levels[-1]}}}"
     return Verdict(CLAIM, "proved", f"For V = {certificate.function}: {inequality}, by {how}.", certificate)
 
@@ -76,9 +83,15 @@ def _given(increments: Increments, epsilon: sp.Expr | None) -> Verdict:
 
 def _sampled(increments: Increments, allowed: arb, otherwise: str) -> Verdict:
     kernel, goal = increments.process, -max(allowed.upper(), arb(2) ** -20)
-    levels = [side * (kernel._tail_start(side) + 4**k + k) for side in kernel._sides() for k in (4, 5, 7, 10, 15, 24)]
+    levels = [
+        side * (kernel._tail_start(side) + 4**k + k)
+        for side in kernel._sides()
+        for k in (4, 5, 7, 10, 15, 24)
+    ]
     blocks = [Block(level, level) for level in levels]
-    if not blocks or not all(increments.most(b, goal) <= goal and increments.least_value(b) >= 0 for b in blocks):
+    if not blocks or not all(
+        increments.most(b, goal) <= goal and increments.least_value(b) >= 0 for b in blocks
+    ):
         return Verdict(CLAIM, "undecided", otherwise)
     reason = f"For V = {increments.function}, ΔV is negative at {len(levels)} far levels, but no bound covers all of them."
     return Verdict(CLAIM, "supported", reason)
@@ -93,18 +106,26 @@ def _searched(kernel: LevelKernel, epsilon: sp.Expr | None) -> Verdict:
         reason = f"No V exists: where {place}, {found[0]} does not fall on average, so the mean time to return is infinite."
         return Verdict(CLAIM, "refuted", reason, witness=place)
     if kernel._core() is not None:
-        return Verdict(CLAIM, "supported", "Short paths from far levels head back, but no template for V was proved; give one.")
+        return Verdict(
+            CLAIM,
+            "supported",
+            "Short paths from far levels head back, but no template for V was proved; give one.",
+        )
     return _sampled(kernel._increments(abs(kernel.level)), arb(0), "No template for V works; give one.")
 
 
 def _for_all_parameters(chain: PhasedChain, function: sp.Expr | None, epsilon: sp.Expr | None) -> Verdict:
     candidate = abs(chain.level) if function is None else function
-    if not candidate.has(*chain.parameters) and (found := within(20, lambda: _monotone_proof(chain, candidate))):
+    if not candidate.has(*chain.parameters) and (
+        found := within(20, lambda: _monotone_proof(chain, candidate))
+    ):
         if function is None and epsilon is not None:
             found = found.scaled_to(epsilon)
         if epsilon is None or (found.epsilon - epsilon).is_nonnegative:
             names = ", ".join(sorted(map(str, chain.parameters)))
-            return _proved(chain, found, f"monotonicity in {chain.level}, for every {names} that its assumptions allow")
+            return _proved(
+                chain, found, f"monotonicity in {chain.level}, for every {names} that its assumptions allow"
+            )
     return Verdict(CLAIM, "undecided", "No symbolic proof was found; substitute numbers for the parameters.")
 
 
@@ -134,11 +155,25 @@ def _gain(chain: PhasedChain, function: sp.Expr, phase: sp.Expr, tail: Tail) -> 
     level, further = chain.level, sp.Dummy(nonnegative=True)
     ranges = ranges_on(function.subs(chain.memory, phase), level, tail)
     change = on_span(chain._change(function, phase), level, tail)
-    smooth = all(type(f) in (sp.exp, sp.erf, sp.erfc, sp.tanh, sp.atan) or not f.has(level) for f in change.atoms(sp.Function))
-    if not smooth or change.has(sp.Min, sp.Max) or not any(tail.arithmetic().infimum(r).is_finite() for r in ranges):
+    smooth = all(
+        type(f) in (sp.exp, sp.erf, sp.erfc, sp.tanh, sp.atan) or not f.has(level)
+        for f in change.atoms(sp.Function)
+    )
+    if (
+        not smooth
+        or change.has(sp.Min, sp.Max)
+        or not any(tail.arithmetic().infimum(r).is_finite() for r in ranges)
+    ):
         return None
     change = change.subs(level, tail.side * (tail.start + further))
-    if any(p.base.has(further) and not p.exp.is_positive and not p.base.is_nonzero for p in change.atoms(sp.Pow)):
+    if any(
+        p.base.has(further) and not p.exp.is_positive and not p.base.is_nonzero for p in change.atoms(sp.Pow)
+    ):
         return None
     slope, gain = change.diff(further), -sp.expand_mul(change.subs(further, 0).rewrite(sp.erf))
-    return gain if (slope.is_nonpositive or sp.factor(slope).is_nonpositive) and (gain.is_positive or sp.factor(gain).is_positive) else None
+    return (
+        gain
+        if (slope.is_nonpositive or sp.factor(slope).is_nonpositive)
+        and (gain.is_positive or sp.factor(gain).is_positive)
+        else None
+    )

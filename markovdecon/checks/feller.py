@@ -37,8 +37,15 @@ def _hybrid(kernel: HybridKernel) -> Verdict:
         reason = "At each state, for almost every value of the noise, the moves are continuous in the memory; dominated convergence does the rest."
         return Verdict(CLAIM, "proved", reason)
     if found := _jump(kernel):
-        return Verdict(CLAIM, "refuted", f"The mean of {found[1]} after one step is discontinuous at {found[0]}.", witness=found[0])
-    return Verdict(CLAIM, "undecided", "A move was not shown to be continuous in the memory, and no jump was found.")
+        return Verdict(
+            CLAIM,
+            "refuted",
+            f"The mean of {found[1]} after one step is discontinuous at {found[0]}.",
+            witness=found[0],
+        )
+    return Verdict(
+        CLAIM, "undecided", "A move was not shown to be continuous in the memory, and no jump was found."
+    )
 
 
 def _continuous_by_cells(formula: sp.Expr, kernel: HybridKernel) -> bool:
@@ -61,7 +68,9 @@ def _continuous(node: sp.Basic, kernel: HybridKernel) -> bool:
         return True
     if isinstance(node, sp.Piecewise):
         return all(_continuous(part, kernel) for case in node.args for part in case)
-    if not node.has(kernel.memory) and isinstance(node, Relational | sp.floor | sp.ceiling | sp.Mod | sp.sign):
+    if not node.has(kernel.memory) and isinstance(
+        node, Relational | sp.floor | sp.ceiling | sp.Mod | sp.sign
+    ):
         # The signal has a density, and so moves continuously in total variation.
         return True
     if not all(_continuous(argument, kernel) for argument in node.args):
@@ -76,20 +85,27 @@ def _continuous(node: sp.Basic, kernel: HybridKernel) -> bool:
 def _rarely_zero(expression: sp.Expr, kernel: HybridKernel) -> bool:
     """Whether, at each memory, the expression vanishes at single values of the signal only."""
     solved = kernel._domain.solve((sp.Eq(expression, 0, evaluate=False),), kernel.noise.symbol)
-    return len(solved.ends) == 2 and all(region.values[0] is sp.false and region.is_exact for region in solved.guarded())
+    return len(solved.ends) == 2 and all(
+        region.values[0] is sp.false and region.is_exact for region in solved.guarded()
+    )
 
 
 def _jump(kernel: HybridKernel) -> tuple[tuple[float, int], sp.Expr] | None:
     """A state at which Pf, for a continuous f, is apart from all its values just to one side."""
     boxes = [Box.whole(cell, kernel._chart) for cell in memory_cells(kernel)]
-    levels = dict.fromkeys(kernel._clipped(level, level).lower for level in (0, 1, -1, 2, -2, 2**40, -(2**40)))
+    levels = dict.fromkeys(
+        kernel._clipped(level, level).lower for level in (0, 1, -1, 2, -2, 2**40, -(2**40))
+    )
     for function in (kernel.level, kernel.memory, kernel.level**2):
         for level in levels:
             on_level = OnSpan(kernel, function, Block(level, level))
             for point in (box for box in boxes if box.cell.is_point):
                 for box in (box for box in boxes if not box.cell.is_point):
                     if point.cell.lower in (box.cell.lower, box.cell.upper):
-                        here, near = on_level.change(point), on_level.change(_sliver(box, point.cell.lower == box.cell.lower))
+                        here, near = (
+                            on_level.change(point),
+                            on_level.change(_sliver(box, point.cell.lower == box.cell.lower)),
+                        )
                         if here.high[0] < near.low[0] or near.high[0] < here.low[0]:
                             return (float(point.cell.lower), level), function
     return None

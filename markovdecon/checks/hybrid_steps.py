@@ -67,14 +67,24 @@ class HybridSteps(Steps):
         self.boxes = boxes or list(self._boxes(fineness))
         self.nodes, self.length = len(self.boxes), pattern_length(list(self.formulas()), kernel.level)
         self._prospects = cache(lambda span: Prospects(kernel, span, (1e-3,)))
-        self._found = cache(lambda span, residue: [x for node in range(self.nodes) for x in self._from(node, span, residue)])
+        self._found = cache(
+            lambda span, residue: [x for node in range(self.nodes) for x in self._from(node, span, residue)]
+        )
 
     def _boxes(self, fineness: int) -> Iterator[Box]:
         chart = self._kernel._chart
-        marks = np.sinh(np.linspace(-3, 3, fineness + 1)) if chart.log_odds else np.linspace(float(chart.lower), float(chart.upper), fineness + 1)[1:-1]
+        marks = (
+            np.sinh(np.linspace(-3, 3, fineness + 1))
+            if chart.log_odds
+            else np.linspace(float(chart.lower), float(chart.upper), fineness + 1)[1:-1]
+        )
         for cell in memory_cells(self._kernel):
             whole = Box.whole(cell, chart)
-            cuts = [arb(mark) for mark in marks if not cell.is_point and whole.low + 1e-9 < mark < whole.high - 1e-9]
+            cuts = [
+                arb(mark)
+                for mark in marks
+                if not cell.is_point and whole.low + 1e-9 < mark < whole.high - 1e-9
+            ]
             yield from (Box(cell, low, high) for low, high in pairwise([whole.low, *cuts, whole.high]))
 
     def formulas(self) -> Sequence[sp.Basic]:
@@ -82,7 +92,9 @@ class HybridSteps(Steps):
 
     def describe(self, place: Place) -> Any:
         box = self.boxes[place[0]]
-        return float(box.cell.lower if box.cell.is_point else self._kernel._chart.value_at(float(box.middle()))), place[1]
+        return float(
+            box.cell.lower if box.cell.is_point else self._kernel._chart.value_at(float(box.middle()))
+        ), place[1]
 
     def counts(self, node: int) -> bool:
         return not self.boxes[node].cell.is_point
@@ -90,7 +102,9 @@ class HybridSteps(Steps):
     def is_uniform(self) -> bool:
         """Whether each sure step's probability is bounded away from 0 over its node."""
         memory = self._kernel.memory
-        return all(not m.probability.has(memory) and m.shift.is_polynomial(memory) for m in self._kernel.moves)
+        return all(
+            not m.probability.has(memory) and m.shift.is_polynomial(memory) for m in self._kernel.moves
+        )
 
     def spreads(self, span: Span, residue: int) -> list[Spread]:
         return [found for found in self._found(span, residue) if isinstance(found, Spread)]
@@ -98,8 +112,14 @@ class HybridSteps(Steps):
     def sure(self, span: Span, residue: int) -> frozenset[Edge]:
         edges = {found for found in self._found(span, residue) if not isinstance(found, Spread)}
         for spread in self.spreads(span, residue):
-            overlaps = ((k, max(spread.low, box.low), min(spread.high, box.high)) for k, box in enumerate(self.boxes))
-            edges |= {(spread.node, k, spread.jump) for k, low, high in overlaps if self.counts(k) and low + 2.0**-100 < high}
+            overlaps = (
+                (k, max(spread.low, box.low), min(spread.high, box.high)) for k, box in enumerate(self.boxes)
+            )
+            edges |= {
+                (spread.node, k, spread.jump)
+                for k, low, high in overlaps
+                if self.counts(k) and low + 2.0**-100 < high
+            }
         return frozenset(edges)
 
     def possible(self, span: Span, residue: int) -> frozenset[Edge]:
@@ -108,7 +128,11 @@ class HybridSteps(Steps):
             for prospect in self._prospects(span).of(box.cell, box.range()):
                 for jump, reached in (landing for _, landings in prospect.cells for landing in landings):
                     low, high = arithmetic.infimum(reached), arithmetic.supremum(reached)
-                    edges |= {(node, k, jump) for k, to in enumerate(self.boxes) if low <= to.high and high >= to.low}
+                    edges |= {
+                        (node, k, jump)
+                        for k, to in enumerate(self.boxes)
+                        if low <= to.high and high >= to.low
+                    }
         return frozenset(edges)
 
     def _from(self, node: int, span: Span, residue: int) -> Iterator[Spread | Edge]:
@@ -118,7 +142,10 @@ class HybridSteps(Steps):
             weight = box.cell.resolve(in_class(move.probability, kernel.level, residue, self.length))
             known = {kernel.memory: prospects.evaluator(kernel.memory)(state), kernel.level: span.range()}
             inside = ((kernel.memory, box.cell.lower, box.cell.upper),)
-            if not (is_positive(weight, known, span.arithmetic()) or (not box.cell.is_point and known_sign(weight, inside) == 1)):
+            if not (
+                is_positive(weight, known, span.arithmetic())
+                or (not box.cell.is_point and known_sign(weight, inside) == 1)
+            ):
                 continue
             least = max(span.arithmetic().infimum(prospects.evaluator(weight)(state)), arb(0))
             shift = prospects.evaluator(box.cell.resolve(move.shift))(state)
@@ -127,20 +154,40 @@ class HybridSteps(Steps):
                     for ends in support(kernel.noise):
                         yield from self._along(node, span, branch, shift, least, ends)
 
-    def _along(self, node: int, span: Span, branch: Region, shift: Range, weight: arb, ends: tuple[sp.Expr, sp.Expr]) -> Iterator[Spread | Edge]:
+    def _along(
+        self, node: int, span: Span, branch: Region, shift: Range, weight: arb, ends: tuple[sp.Expr, sp.Expr]
+    ) -> Iterator[Spread | Edge]:
         """One branch, as the noise runs over one interval of its support."""
         kernel, arithmetic, prospects = self._kernel, span.arithmetic(), self._prospects(span)
         state, (jump, memory) = (self.boxes[node].range(), span.range()), branch.values
         # Where the noise can be anything, so can the signal, whatever the shift.
         offset = between(0, 0) if ends == (-sp.oo, sp.oo) else shift
-        lower, upper = (arithmetic.add(prospects.evaluator(x)(state), negated(offset)) for x in (branch.lower, branch.upper))
-        first = max(-INFINITY if branch.lower == -sp.oo else arithmetic.supremum(lower), constant_ball(ends[0]).upper())
-        last = min(INFINITY if branch.upper == sp.oo else arithmetic.infimum(upper), constant_ball(ends[1]).lower())
+        lower, upper = (
+            arithmetic.add(prospects.evaluator(x)(state), negated(offset))
+            for x in (branch.lower, branch.upper)
+        )
+        first = max(
+            -INFINITY if branch.lower == -sp.oo else arithmetic.supremum(lower),
+            constant_ball(ends[0]).upper(),
+        )
+        last = min(
+            INFINITY if branch.upper == sp.oo else arithmetic.infimum(upper), constant_ball(ends[1]).lower()
+        )
         if not first < last:
             return
         size = max([arb(2) ** 10, *(4 * abs(end) for end in (first, last) if end.is_finite())]).upper().ceil()
-        marks = {float(x) for x in kernel.noise.quantiles()(np.array([0.02, 0.3, 0.7, 0.98]))} if ends != (-sp.oo, sp.oo) else {0.0}
-        points = sorted([max(first, -size), *(arb(x) for x in marks if max(first, -size) < x < min(last, size)), min(last, size)])
+        marks = (
+            {float(x) for x in kernel.noise.quantiles()(np.array([0.02, 0.3, 0.7, 0.98]))}
+            if ends != (-sp.oo, sp.oo)
+            else {0.0}
+        )
+        points = sorted(
+            [
+                max(first, -size),
+                *(arb(x) for x in marks if max(first, -size) < x < min(last, size)),
+                min(last, size),
+            ]
+        )
         target, slope = prospects.evaluator(memory, True), self._slope(memory, arithmetic)
 
         def at(low: arb, high: arb) -> tuple[Range, ...]:
@@ -151,23 +198,36 @@ class HybridSteps(Steps):
 
             def holds(*pair: arb) -> bool:
                 images = [target(at(x, x)) for x in pair]
-                return min(map(arithmetic.supremum, images)) <= bottom and max(map(arithmetic.infimum, images)) >= top
+                return (
+                    min(map(arithmetic.supremum, images)) <= bottom
+                    and max(map(arithmetic.infimum, images)) >= top
+                )
 
             pair = next(list(pair) for pair in combinations(points, 2) if holds(*pair))
             for moving in (0, 1):
                 inner = pair[1 - moving]
                 for _ in range(24):
                     middle = ((pair[moving] + inner) / 2).mid()
-                    pair[moving], inner = (middle, inner) if holds(middle, pair[1 - moving]) else (pair[moving], middle)
+                    pair[moving], inner = (
+                        (middle, inner) if holds(middle, pair[1 - moving]) else (pair[moving], middle)
+                    )
             noise = arithmetic.add(at(*pair)[2], negated(shift)) if offset is not shift else between(*pair)
             density = arithmetic.function(kernel.noise.density, (kernel.noise.symbol,))((noise,))
-            return (arithmetic.infimum(density) * weight / arithmetic.supremum(arithmetic.absolute(slope(at(*pair))))).lower()
+            return (
+                arithmetic.infimum(density)
+                * weight
+                / arithmetic.supremum(arithmetic.absolute(slope(at(*pair))))
+            ).lower()
 
         steepest = arithmetic.supremum(arithmetic.absolute(slope(at(points[0], points[-1]))))
         values = [target(at(x, x)) for x in points]
         low, high = min(map(arithmetic.supremum, values)), max(map(arithmetic.infimum, values))
         if steepest.is_finite() and low < high:
-            open_ends = [side for side, end in ((-1, first), (1, last)) if not end.is_finite() and offset.low[0].is_zero() and offset.high[0].is_zero()]
+            open_ends = [
+                side
+                for side, end in ((-1, first), (1, last))
+                if not end.is_finite() and offset.low[0].is_zero() and offset.high[0].is_zero()
+            ]
             beyond = [self._limit(memory, node, Tail(side, int(size.unique_fmpz()))) for side in open_ends]
             limits = [end for end in beyond if end is not None]
             extent = min([low, *limits]), max([high, *limits])
@@ -177,7 +237,9 @@ class HybridSteps(Steps):
             reached = target(at(left, right))
             low, high = arithmetic.infimum(reached), arithmetic.supremum(reached)
             for k, box in enumerate(self.boxes):
-                if (box.cell.is_point and memory == box.cell.lower) or (not box.cell.is_point and box.low + 2.0**-100 < low and high < box.high - 2.0**-100):
+                if (box.cell.is_point and memory == box.cell.lower) or (
+                    not box.cell.is_point and box.low + 2.0**-100 < low and high < box.high - 2.0**-100
+                ):
                     yield node, k, int(jump)
 
     def _slope(self, memory: sp.Expr, arithmetic: Ranges) -> Any:
@@ -185,7 +247,9 @@ class HybridSteps(Steps):
         target = in_chart(memory, kernel._chart, True)
         if any(f.has(kernel.noise.symbol) for f in target.atoms(sp.floor, sp.ceiling, sp.Mod, sp.Piecewise)):
             return lambda values: EVERYTHING
-        return arithmetic.function(target.diff(kernel.noise.symbol), (COORDINATE, kernel.level, kernel.noise.symbol))
+        return arithmetic.function(
+            target.diff(kernel.noise.symbol), (COORDINATE, kernel.level, kernel.noise.symbol)
+        )
 
     def _limit(self, memory: sp.Expr, node: int, tail: Tail) -> Any:
         """The end of the coordinate's range that is approached as the signal runs out along a tail, or None."""
@@ -198,5 +262,7 @@ class HybridSteps(Steps):
         if not chart.log_odds:
             end = within(5, lambda: sp.limit(memory, kernel.noise.symbol, tail.side * sp.oo))
             return constant_ball(end) if end in kernel.interval and constant_ball(end).is_exact() else None
-        low, high = arithmetic.function(in_chart(memory, chart, True), (COORDINATE, kernel.level, kernel.noise.symbol))(values)
+        low, high = arithmetic.function(
+            in_chart(memory, chart, True), (COORDINATE, kernel.level, kernel.noise.symbol)
+        )(values)
         return INFINITY if low[0] > 0 and low[1] > 0 else -INFINITY if high[0] < 0 < high[1] else None

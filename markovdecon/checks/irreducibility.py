@@ -67,7 +67,9 @@ def _skeleton(kernel: Any, fineness: int) -> Skeleton:
 def spreads_from(skeleton: Skeleton, place: Place) -> list[Spread]:
     steps = skeleton.steps
     assert isinstance(steps, HybridSteps)
-    return [s for s in steps.spreads(skeleton.span_of(place[1]), place[1] % steps.length) if s.node == place[0]]
+    return [
+        s for s in steps.spreads(skeleton.span_of(place[1]), place[1] % steps.length) if s.node == place[0]
+    ]
 
 
 def _covers(skeleton: Skeleton, places: set[Place], levels: Block) -> bool:
@@ -91,17 +93,29 @@ def _covers(skeleton: Skeleton, places: set[Place], levels: Block) -> bool:
 
 def _irreducible(kernel: Any) -> Verdict:
     hybrid = isinstance(kernel, HybridKernel)
-    if hybrid and not any(b.values[1].has(kernel.noise.symbol) for branches in kernel._branches for b in branches):
+    if hybrid and not any(
+        b.values[1].has(kernel.noise.symbol) for branches in kernel._branches for b in branches
+    ):
         reason = "The next memory has no density: from any state, only countably many can be reached."
         return Verdict(IRREDUCIBLE, "refuted", reason, witness=kernel._point(None))
     trouble = "No proof covers every state, and no closed set of states was found."
     try:
         for skeleton in skeletons(kernel):
-            outward = (_covers(skeleton, skeleton.perpetual(tail), skeleton.rim(tail)) for tail in skeleton.tails)
+            outward = (
+                _covers(skeleton, skeleton.perpetual(tail), skeleton.rim(tail)) for tail in skeleton.tails
+            )
             if skeleton.hub and _covers(skeleton, skeleton.reached, skeleton.inner) and all(outward):
-                what = "has a positive density of reaching almost every other" if hybrid else "reaches every other"
+                what = (
+                    "has a positive density of reaching almost every other"
+                    if hybrid
+                    else "reaches every other"
+                )
                 tails = " and ".join(tail.describe(kernel.level) for tail in skeleton.tails)
-                repeat = f" For {tails} the steps that it uses repeat, with probabilities proved positive." if tails else ""
+                repeat = (
+                    f" For {tails} the steps that it uses repeat, with probabilities proved positive."
+                    if tails
+                    else ""
+                )
                 return Verdict(IRREDUCIBLE, "proved", f"By the transition graph, every state {what}.{repeat}")
     except AnalysisError as error:
         trouble = f"No closed set of states was found, and no proof could be tried: {error}."
@@ -117,14 +131,26 @@ def _irreducible(kernel: Any) -> Verdict:
 def anchors(kernel: Any) -> Iterator[tuple[Skeleton, Place]]:
     """Places that are reached from everywhere, and whose states all share some of their next law."""
     for skeleton in skeletons(kernel):
-        for place in sorted(skeleton.hub, key=lambda place: (abs(place[1]), abs(2 * place[0] - skeleton.steps.nodes + 1), place)):
+        for place in sorted(
+            skeleton.hub,
+            key=lambda place: (abs(place[1]), abs(2 * place[0] - skeleton.steps.nodes + 1), place),
+        ):
             steps = skeleton.steps
-            if not isinstance(steps, HybridSteps) or not steps.counts(place[0]) or spreads_from(skeleton, place):
+            if (
+                not isinstance(steps, HybridSteps)
+                or not steps.counts(place[0])
+                or spreads_from(skeleton, place)
+            ):
                 yield skeleton, place
 
 
 def _apart(states: list[Any]) -> Verdict:
-    return Verdict(ACCESSIBLE, "refuted", f"Paths from {states[0]} and from {states[1]} never meet.", witness=tuple(states[:2]))
+    return Verdict(
+        ACCESSIBLE,
+        "refuted",
+        f"Paths from {states[0]} and from {states[1]} never meet.",
+        witness=tuple(states[:2]),
+    )
 
 
 def check_accessible(kernel: Any) -> Verdict:
@@ -138,8 +164,14 @@ def check_accessible(kernel: Any) -> Verdict:
 
     def check() -> Verdict:
         for skeleton, place in anchors(kernel):
-            what = "a small set around" if skeleton.steps.counts(place[0]) and isinstance(kernel, HybridKernel) else "the state"
-            return Verdict(ACCESSIBLE, "proved", f"Every state leads to {what} {skeleton.steps.describe(place)}.")
+            what = (
+                "a small set around"
+                if skeleton.steps.counts(place[0]) and isinstance(kernel, HybridKernel)
+                else "the state"
+            )
+            return Verdict(
+                ACCESSIBLE, "proved", f"Every state leads to {what} {skeleton.steps.describe(place)}."
+            )
         steps = next(skeletons(kernel)).steps
         found = list(cuts(steps))
         ceilings, floors = ([level for level, beyond in found if beyond - level == side] for side in (1, -1))
@@ -149,6 +181,8 @@ def check_accessible(kernel: Any) -> Verdict:
         closed = [sorted(p for p in members if len(p) == 2) for members in quotient.closed_sets()]
         if len(apart := [quotient.steps.describe(members[0]) for members in closed if members]) > 1:
             return _apart(apart)
-        return Verdict(ACCESSIBLE, "undecided", "No state or small set was shown to be reached from all others.")
+        return Verdict(
+            ACCESSIBLE, "undecided", "No state or small set was shown to be reached from all others."
+        )
 
     return careful(ACCESSIBLE, kernel, check)

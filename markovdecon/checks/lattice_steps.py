@@ -35,15 +35,24 @@ class LatticeSteps(Steps):
     def _rates(self, span: Span, residue: int) -> Iterator[tuple[Edge, sp.Expr]]:
         level = self._chain.level
         for (before, after, jump), rate in self._chain._all_jumps().items():
-            yield (self._index[before], self._index[after], jump), on_span(in_class(rate, level, residue, self.length), level, span)
+            yield (
+                (self._index[before], self._index[after], jump),
+                on_span(in_class(rate, level, residue, self.length), level, span),
+            )
 
     def sure(self, span: Span, residue: int) -> frozenset[Edge]:
         if isinstance(span, Block):
             return self._at(span.lower)
         known = {self._chain.level: span.range()}
-        return frozenset(edge for edge, rate in self._rates(span, residue) if is_positive(rate, known, span.arithmetic()))
+        return frozenset(
+            edge for edge, rate in self._rates(span, residue) if is_positive(rate, known, span.arithmetic())
+        )
 
     def possible(self, span: Span, residue: int) -> frozenset[Edge]:
         if isinstance(span, Block):
             return self._at(span.lower)
-        return frozenset(edge for edge, rate in self._rates(span, residue) if rate != 0 and (not rate.is_rational_function() or sp.cancel(rate) != 0))
+        return frozenset(
+            edge
+            for edge, rate in self._rates(span, residue)
+            if rate != 0 and (not rate.is_rational_function() or sp.cancel(rate) != 0)
+        )

@@ -37,12 +37,22 @@ def best_drift(kernel: Any, function: Any) -> Verdict:
     if given:
         return given
     searched = check_drift(kernel)
-    return given if given is not None and (given.status, searched.status) == ("supported", "undecided") else searched
+    return (
+        given
+        if given is not None and (given.status, searched.status) == ("supported", "undecided")
+        else searched
+    )
 
 
 def recurrent(kernel: Any, irreducible: Verdict, drift: Verdict) -> Verdict:
     if drift.status == "refuted":
-        return Verdict(RECURRENT, "refuted", "From far states, the mean time to return is infinite.", witness=drift.witness, premises=(drift,))
+        return Verdict(
+            RECURRENT,
+            "refuted",
+            "From far states, the mean time to return is infinite.",
+            witness=drift.witness,
+            premises=(drift,),
+        )
     if irreducible.status == "refuted":
         reason = "The process is not irreducible, though it may still have an invariant law."
         return Verdict(RECURRENT, "refuted", reason, witness=irreducible.witness, premises=(irreducible,))
@@ -56,7 +66,12 @@ def ergodic(kernel: Any, drift: Verdict) -> Verdict:
             reason = "Paths from some states do not settle to the law that others do, or to any."
             if premise is drift and not check_irreducible(kernel):
                 # A null-recurrent tail may still drain into a closed class.
-                return Verdict(ERGODIC, "undecided", "The mean time to return from far states is infinite.", premises=(drift, accessible))
+                return Verdict(
+                    ERGODIC,
+                    "undecided",
+                    "The mean time to return from far states is infinite.",
+                    premises=(drift, accessible),
+                )
             return Verdict(ERGODIC, "refuted", reason, witness=premise.witness, premises=(premise,))
     return _by_drift(ERGODIC, kernel, accessible, drift)
 
@@ -68,7 +83,13 @@ def exists(kernel: Any, drift: Verdict) -> Verdict:
 def _by_drift(claim: str, kernel: Any, connected: Verdict, drift: Verdict) -> Verdict:
     if not isinstance(kernel, HybridKernel):
         return by_theorem(claim, "Foster's theorem", connected, drift)
-    return by_theorem(claim, "Meyn and Tweedie's drift theorem for positive Harris recurrence", connected, drift, _petite(kernel))
+    return by_theorem(
+        claim,
+        "Meyn and Tweedie's drift theorem for positive Harris recurrence",
+        connected,
+        drift,
+        _petite(kernel),
+    )
 
 
 def _petite(kernel: HybridKernel) -> Verdict:
@@ -78,9 +99,22 @@ def _petite(kernel: HybridKernel) -> Verdict:
         for skeleton, place in anchors(kernel):
             assert isinstance(skeleton.steps, HybridSteps)
             if feller and skeleton.steps.counts(place[0]):
-                return by_theorem(_PETITE, "the Feller property, since an interval of memory is reached from everywhere", feller)
+                return by_theorem(
+                    _PETITE,
+                    "the Feller property, since an interval of memory is reached from everywhere",
+                    feller,
+                )
             if skeleton.steps.is_uniform():
-                return Verdict(_PETITE, "proved", "From each level a small set is reached, with a probability bounded away from 0.")
-        return Verdict(_PETITE, "undecided", "No small set was shown to be reached from each level uniformly.", premises=(feller,))
+                return Verdict(
+                    _PETITE,
+                    "proved",
+                    "From each level a small set is reached, with a probability bounded away from 0.",
+                )
+        return Verdict(
+            _PETITE,
+            "undecided",
+            "No small set was shown to be reached from each level uniformly.",
+            premises=(feller,),
+        )
 
     return careful(_PETITE, kernel, check)

@@ -24,27 +24,44 @@ def check_reversible(process: Any) -> Verdict:
     kernel = kernel_of(process)
     if isinstance(kernel, FiniteChain):
         return _finite(kernel)
-    return careful(CLAIM, kernel, lambda: _hybrid(kernel) if isinstance(kernel, HybridKernel) else _lattice(kernel))
+    return careful(
+        CLAIM, kernel, lambda: _hybrid(kernel) if isinstance(kernel, HybridKernel) else _lattice(kernel)
+    )
 
 
 def _unbalanced(x: Any, y: Any) -> Verdict:
-    return Verdict(CLAIM, "refuted", f"Round a cycle through {x} and {y}, one way is likelier than the other.", witness=(x, y))
+    return Verdict(
+        CLAIM,
+        "refuted",
+        f"Round a cycle through {x} and {y}, one way is likelier than the other.",
+        witness=(x, y),
+    )
 
 
 def _finite(chain: FiniteChain) -> Verdict:
     if (pair := chain._imbalance()) is not None:
         return _unbalanced(*pair)
-    graph = nx.Graph(chain.to_networkx().subgraph(state for members in chain.recurrent_classes() for state in members))
+    graph = nx.Graph(
+        chain.to_networkx().subgraph(state for members in chain.recurrent_classes() for state in members)
+    )
     graph.remove_edges_from(list(nx.selfloop_edges(graph)))
     if chain._is_exact() or nx.is_forest(graph) or not (chain._matrix.graph != chain._matrix.graph.T).nnz:
-        return Verdict(CLAIM, "proved", "Kolmogorov's criterion holds exactly on every cycle of each recurrent class.")
-    return Verdict(CLAIM, "supported", "Kolmogorov's criterion holds to 1e-9; give the matrix in Fractions for a proof.")
+        return Verdict(
+            CLAIM, "proved", "Kolmogorov's criterion holds exactly on every cycle of each recurrent class."
+        )
+    return Verdict(
+        CLAIM, "supported", "Kolmogorov's criterion holds to 1e-9; give the matrix in Fractions for a proof."
+    )
 
 
 def _lattice(chain: PhasedChain) -> Verdict:
     irreducible = check_irreducible(chain)
     if len(chain.phases) == 1 and chain.reach <= 1 or not irreducible:
-        return by_theorem(CLAIM, "Kolmogorov's criterion, which an irreducible birth–death chain meets for want of cycles", irreducible)
+        return by_theorem(
+            CLAIM,
+            "Kolmogorov's criterion, which an irreducible birth–death chain meets for want of cycles",
+            irreducible,
+        )
     window = next(skeletons(chain)).inner
     rows = {(m, d): chain._row((m, d)) for d in window.levels() for m in chain.phases}
     graph = nx.DiGraph((x, y) for x, row in rows.items() for y in row if y in rows)
@@ -59,7 +76,9 @@ def _lattice(chain: PhasedChain) -> Verdict:
     for x, y in graph.edges:
         if not (weights[x] * rows[x][y]).overlaps(weights[y] * rows[y][x]):
             return _unbalanced(chain._state(x), chain._state(y))
-    return Verdict(CLAIM, "supported", f"Kolmogorov's criterion holds on the levels {window.lower} to {window.upper}.")
+    return Verdict(
+        CLAIM, "supported", f"Kolmogorov's criterion holds on the levels {window.lower} to {window.upper}."
+    )
 
 
 @dataclass(frozen=True)
@@ -69,7 +88,9 @@ class _Circulation(Plan):
     def read(self, grid: Grid) -> Reading:
         visits, (f, g) = self._zeros(grid, 1), map(grid.values, self.functions)
         law = self._start(grid, visits)
-        return self._reading(grid, [-(law * g) @ grid.matrices[0], (law * f) @ grid.matrices[0]], visits, 10.0)
+        return self._reading(
+            grid, [-(law * g) @ grid.matrices[0], (law * f) @ grid.matrices[0]], visits, 10.0
+        )
 
 
 def _hybrid(kernel: HybridKernel) -> Verdict:
@@ -79,4 +100,6 @@ def _hybrid(kernel: HybridKernel) -> Verdict:
         if abs(flow.value) > 1000 * flow.width + 1e-9:
             reason = f"In equilibrium the mean of f(X₀)g(X₁) - g(X₀)f(X₁) is {flow}, for f = {f} and g = {g}."
             return Verdict(CLAIM, "refuted", reason, witness=(f, g))
-    return Verdict(CLAIM, "supported", "Numerically, six pairs of functions show no circulation in equilibrium.")
+    return Verdict(
+        CLAIM, "supported", "Numerically, six pairs of functions show no circulation in equilibrium."
+    )

@@ -60,8 +60,16 @@ def _settled_tails(steps: Steps, edges: Callable[[Span, int], frozenset[Edge]]) 
     """For each open side, the longest tail on which the steps are those of the far end."""
     process, tails = steps.process, []
     for side in process._sides():
-        candidates = [t for t in tails_toward(side, process._tail_start(side)) if t.start <= process._tail_start(side) + steps.patience]
-        settled = (t for t in candidates if all(edges(t, r) == edges(Tail(side, FAR), r) for r in range(steps.length)))
+        candidates = [
+            t
+            for t in tails_toward(side, process._tail_start(side))
+            if t.start <= process._tail_start(side) + steps.patience
+        ]
+        settled = (
+            t
+            for t in candidates
+            if all(edges(t, r) == edges(Tail(side, FAR), r) for r in range(steps.length))
+        )
         tails.append(next(settled, candidates[0]))
     return tails
 
@@ -79,14 +87,24 @@ class Skeleton:
         self.tails = _settled_tails(steps, self._edges)
         far = [jump for t in self.tails for r in range(steps.length) for _, _, jump in self._edges(t, r)]
         self._period = steps.length * math.lcm(2, math.gcd(*far) or 1)
-        core, margin = process._between(self.tails), 2 * self._period + (2 + min(steps.nodes, 12)) * process.reach
-        self.inner, window = (process._clipped(core.lower - m * (process.lower is None), core.upper + m * (process.upper is None)) for m in (margin, 2 * margin))
+        core, margin = (
+            process._between(self.tails),
+            2 * self._period + (2 + min(steps.nodes, 12)) * process.reach,
+        )
+        self.inner, window = (
+            process._clipped(
+                core.lower - m * (process.lower is None), core.upper + m * (process.upper is None)
+            )
+            for m in (margin, 2 * margin)
+        )
         _require_small(steps, window, core)
         self.graph = nx.DiGraph()
         self.graph.add_nodes_from(self.places(window))
         for level in window.levels():
             edges = self._edges(self.span_of(level), level % steps.length)
-            self.graph.add_edges_from(((a, level), (b, level + j)) for a, b, j in edges if level + j in window)
+            self.graph.add_edges_from(
+                ((a, level), (b, level + j)) for a, b, j in edges if level + j in window
+            )
 
     def span_of(self, level: int) -> Span:
         return next((tail for tail in self.tails if level * tail.side >= tail.start), Block(level, level))
@@ -127,7 +145,9 @@ class Skeleton:
     def perpetual(self, tail: Tail) -> set[Place]:
         """Reached places on a tail, all of whose shifts outward are reached too."""
         part, found = self._on(tail), set[Place]()
-        for node, level in sorted((place for place in self.reached if place in part), key=lambda p: p[1] * tail.side):
+        for node, level in sorted(
+            (place for place in self.reached if place in part), key=lambda p: p[1] * tail.side
+        ):
             shifted = node, level + tail.side * self._period
             if (node, level) not in found and shifted in part and nx.has_path(part, (node, level), shifted):
                 found |= nx.descendants(part, (node, level)) | {(node, level)}
@@ -144,18 +164,24 @@ class Quotient:
         spread = math.gcd(*(jump - jumps[0] for jump in jumps))
         modulus = math.lcm(2, steps.length, math.gcd(*jumps) or 1, spread or 1)
         core, margin = process._between(tails), modulus + process.reach
-        self.window, outer = (process._clipped(core.lower - m, core.upper + m) for m in (margin, 2 * margin + process.reach))
+        self.window, outer = (
+            process._clipped(core.lower - m, core.upper + m) for m in (margin, 2 * margin + process.reach)
+        )
         _require_small(steps, outer, core)
 
         def folded(node: int, level: int) -> Hashable:
-            return (node, level) if level in self.window else (node, level % modulus, level > self.window.upper)
+            return (
+                (node, level) if level in self.window else (node, level % modulus, level > self.window.upper)
+            )
 
         self.graph = nx.DiGraph()
         for level in outer.levels():
             span = next((tail for tail in tails if level * tail.side >= tail.start), Block(level, level))
             self.graph.add_nodes_from(folded(node, level) for node in range(steps.nodes))
             found = [(a, b, level + j) for a, b, j in edges(span, level % steps.length)]
-            self.graph.add_edges_from((folded(a, level), folded(b, to)) for a, b, to in found if to in process._clipped(to, to))
+            self.graph.add_edges_from(
+                (folded(a, level), folded(b, to)) for a, b, to in found if to in process._clipped(to, to)
+            )
 
     def closed_sets(self) -> list[set[Any]]:
         return [set(members) for members in nx.attracting_components(self.graph)]
@@ -176,13 +202,21 @@ def cuts(steps: Steps) -> Iterator[tuple[int, int]]:
     """Neighbouring levels, wherever a condition switches, from the first of which the second is never reached."""
     process = steps.process
     relations = {node for formula in steps.formulas() for node in formula.atoms(Relational)}
-    switches = {int(sp.floor(root)) for node in relations for root in polynomial_roots(node, process.level) or []}
-    for centre in sorted({0, process.lower or 0, process.upper or 0, *switches}, key=abs) + [side * FAR for side in process._sides()]:
+    switches = {
+        int(sp.floor(root)) for node in relations for root in polynomial_roots(node, process.level) or []
+    }
+    for centre in sorted({0, process.lower or 0, process.upper or 0, *switches}, key=abs) + [
+        side * FAR for side in process._sides()
+    ]:
         for level, side in ((centre + offset, side) for offset in (-1, 0, 1) for side in (1, -1)):
             pair = Block(*sorted((level, level + side)))
             near = process._clipped(*sorted((level, level - side * max(process.reach - 1, 0))))
             if process._clipped(pair.lower, pair.upper) == pair and near.size <= steps.patience:
-                landings = (d + jump for d in near.levels() for _, _, jump in steps.possible(Block(d, d), d % steps.length))
+                landings = (
+                    d + jump
+                    for d in near.levels()
+                    for _, _, jump in steps.possible(Block(d, d), d % steps.length)
+                )
                 if not any((landing - level) * side > 0 for landing in landings):
                     yield level, level + side
 

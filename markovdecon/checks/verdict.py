@@ -69,14 +69,21 @@ def by_theorem(claim: str, theorem: str, *premises: Verdict) -> Verdict:
     """A conclusion that is as strong as its weakest premise."""
     status = weakest(premises)
     lacking = "; ".join(f"'{premise.claim}' is {premise.status}" for premise in premises if not premise)
-    return Verdict(claim, status, f"By {theorem}." if not lacking else f"It would follow by {theorem}, but {lacking}.", premises=premises)
+    return Verdict(
+        claim,
+        status,
+        f"By {theorem}." if not lacking else f"It would follow by {theorem}, but {lacking}.",
+        premises=premises,
+    )
 
 
 def kernel_of(process: Any) -> Any:
     """The process to check: a RandomEnvironmentChain stands for its averaged one."""
     kernel = process.averaged() if isinstance(process, RandomEnvironmentChain) else process
     if not isinstance(kernel, Kernel):
-        raise InputError(f"a checker takes a process, such as a CountableChain or analyze(decoder).process, not {process!r}")
+        raise InputError(
+            f"a checker takes a process, such as a CountableChain or analyze(decoder).process, not {process!r}"
+        )
     return kernel
 
 
@@ -84,7 +91,9 @@ def careful(claim: str, kernel: Any, check: Callable[[], Verdict], needs_numbers
     """Run a check at the precision of proofs. What it cannot handle is undecided; nothing inexact is proved."""
     if needs_numbers and isinstance(kernel, LevelKernel) and kernel.parameters:
         names = ", ".join(sorted(map(str, kernel.parameters)))
-        return Verdict(claim, "undecided", f"This check needs a number for {names}: substitute one with subs.")
+        return Verdict(
+            claim, "undecided", f"This check needs a number for {names}: substitute one with subs."
+        )
     try:
         with ctx.workprec(PROOF_BITS):
             verdict = check()

@@ -28,7 +28,7 @@ def _blank_work(tables: Tables, rows: int, steps: int, cells: int) -> Work:
             "allows, or the noise or the delay is huge: check σ, τ and the start, and remove wild outliers"
         )
     marks, belief = np.zeros(4, dtype=np.int64), np.empty((2, tables.nodes, rows))
-    return Work(marks, belief, np.empty((steps, 4), dtype=np.int64), np.empty(cells))
+    return Work(marks, belief, np.empty((steps, 4), dtype=np.int64), np.empty(cells), np.empty((steps, 2)))
 
 
 def posteriors(tables: Tables, frames: np.ndarray, delay: int | None, best_path: bool = False) -> np.ndarray:
@@ -50,11 +50,19 @@ def posteriors(tables: Tables, frames: np.ndarray, delay: int | None, best_path:
     return laws
 
 
+def log_likelihood(tables: Tables, samples: np.ndarray) -> float:
+    """The log-density of one message's samples."""
+    run = Pass(tables, None, forgetful=False)
+    run.advance(samples)
+    return run.log_likelihood()
+
+
 @dataclass
 class _Segment:
     samples: np.ndarray
     depth: float = USUAL_DEPTH
     failures: int = 0
+    log_likelihood: float = 0.0
     # At its start: the first count, the belief, and whether that is in logarithms.
     checkpoint: tuple[int, np.ndarray, bool] | None = None
 
@@ -110,6 +118,12 @@ class Pass:
             recursions.backward(self._tables, self._work, share, laws[index * SEGMENT : self._time])
         return laws
 
+    def log_likelihood(self) -> float:
+        """The log-density of all the samples. The pass must have no delay."""
+        weights = self._work.belief[0, :, : self._work.marks[1]]
+        total = (weights if self._logs is None else np.exp(weights)).sum()
+        return float(sum(segment.log_likelihood for segment in self._segments.values()) + math.log(total))
+
     def _go_on(self, laws: np.ndarray) -> None:
         """Run to the end of what the present segment has, or until something must change."""
         index, taken = divmod(self._time, SEGMENT)
@@ -134,9 +148,14 @@ class Pass:
             self._grow()
         elif outcome == recursions.TOO_NARROW:
             self._deepen(index)
+        elif self._delay is None:
+            scales, constants = self._work.scalings[: len(segment.samples)].T
+            segment.log_likelihood = (
+                constants.sum() + (np.log(scales) if self._logs is None else scales).sum()
+            )
 
     def _enter(self, segment: _Segment) -> None:
-        marks, belief, steps, cells = self._work
+        marks, belief, steps, cells, _ = self._work
         window, had_logs = belief[:, :, : marks[1]], self._logs is not None
         segment.checkpoint = marks[0], window.copy(), had_logs
         self._logs = MAXIMA if self._best_path else SUMS if segment.depth > USUAL_DEPTH else None
@@ -161,7 +180,7 @@ class Pass:
         self._time, self._logs = index * SEGMENT, (MAXIMA if self._best_path else SUMS) if had_logs else None
 
     def _grow(self) -> None:
-        tables, (marks, belief, steps, cells) = self._tables, self._work
+        tables, (marks, belief, steps, cells, scalings) = self._tables, self._work
         wide = marks[1] + tables.edges[:, 4].max()
         needs = wide, marks[2] + 1, marks[3] + wide * (len(tables.edges) + tables.nodes)
         rooms = belief.shape[2], len(steps), len(cells)
@@ -170,6 +189,7 @@ class Pass:
         )
         self._work = larger = _blank_work(tables, rows, length, min(size, max(needs[2], MOST_CELLS)))
         larger.marks[:], larger.belief[:, :, : marks[1]] = marks, belief[:, :, : marks[1]]
+        larger.scalings[: marks[2]] = scalings[: marks[2]]
         larger.steps[: marks[2]], larger.cells[: marks[3]] = steps[: marks[2]], cells[: marks[3]]
 
     def _deepen(self, index: int) -> None:

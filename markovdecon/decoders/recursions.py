@@ -32,6 +32,8 @@ class Work(NamedTuple):
     # For each step: its first cell, the rows it began with, and the first and number of rows it kept.
     steps: np.ndarray
     cells: np.ndarray
+    # For each step: the weight by which it was rescaled, and the constant left out of its log-likelihoods.
+    scalings: np.ndarray
 
 
 @jit
@@ -126,14 +128,23 @@ def forward(
 
     The last ``len(laws)`` steps each give the posterior of the symbol ``delay`` steps before.
     """
-    edges, offsets, nodes, (marks, belief, steps, cells) = tables.edges, tables.offsets, tables.nodes, work
+    edges, offsets, nodes, (marks, belief, steps, cells, scalings) = (
+        tables.edges,
+        tables.offsets,
+        tables.nodes,
+        work,
+    )
     first, rows, step, used = marks[0], marks[1], marks[2], marks[3]
     reach, room = edges[:, 4].max(), belief.shape[2]
     nothing, faint, most_taint, priors = 0.0, math.exp(-depth), _MOST_TAINT, tables.priors
     if logs is not None:
         nothing, faint, most_taint, priors = -math.inf, -depth, math.log(_MOST_TAINT), np.log(tables.priors)
     after, share, law = np.empty_like(belief), np.empty_like(belief), np.empty(tables.symbols)
-    outputs, fits, constants = np.empty(len(offsets) * room), np.empty(len(offsets) * room), tables.constants
+    outputs, fits, constants = (
+        np.empty(len(offsets) * room),
+        np.empty(len(offsets) * room + 1),
+        tables.constants,
+    )
     for k in range(len(samples)):
         wide = rows + reach
         scales = used + len(edges) * rows
@@ -187,6 +198,7 @@ def forward(
                 taint = weight if guards else _times(after[1, node, _u(j)], scale, logs)
                 belief[1, node, _u(j - begin)] = taint + UNDERFLOW if logs is None else taint
         steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3] = used, rows, begin, end - begin
+        scalings[step, 0], scalings[step, 1] = best, fits[len(offsets) * wide]
         first, rows, step, used = first + begin, end - begin, step + 1, scales + nodes * wide
         marks[0], marks[1], marks[2], marks[3] = first, rows, step, used
         slot = k + len(laws) - len(samples)

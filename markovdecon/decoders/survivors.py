@@ -43,13 +43,8 @@ def _search(
 ) -> int:
     """Move on the ``survivors``, whose rows are counts, nodes and log weights. Returns how many live."""
     most, room = survivors.shape[1], survivors.shape[1] * tables.symbols
-    counts, nodes, weights, outputs, fits = (
-        np.empty(room),
-        np.empty(room),
-        np.empty(room),
-        np.empty(room),
-        np.empty(room),
-    )
+    counts, nodes, weights = np.empty(room), np.empty(room), np.empty(room)
+    outputs, fits = np.empty(room), np.empty(room + 1)
     symbols, order, merged = np.empty(room, np.int64), np.empty(room, np.int64), np.empty((3, room))
     edges, log_priors = tables.edges, np.log(tables.priors)
     for k in range(len(samples)):

@@ -29,6 +29,8 @@ def run(sample, count, outputs, constants, result):
         _gap = outputs[j] - nearest
         {value}
         result[j] = value
+    {base}
+    result[count] = value
 """
 
 
@@ -50,7 +52,7 @@ class Tables(NamedTuple):
     pitch: float
     creep: float
     pole: float
-    # For ``call_back``, which then gives the log-likelihoods of some outputs, up to a constant.
+    # For ``call_back``, which then gives the log-likelihoods of some outputs, less a constant that follows them.
     likelihood: int
     constants: np.ndarray
 
@@ -58,13 +60,14 @@ class Tables(NamedTuple):
 @lru_cache(maxsize=64)
 def _likelihood_source(density: sp.Expr) -> tuple[str, tuple[sp.Expr, ...]]:
     shifted = density.subs(RESIDUAL, RESIDUAL - _GAP)
+    # A density that may vanish at the nearest output is measured from its usual height instead.
     if density.has(sp.Piecewise, sp.Max, sp.Heaviside):
-        # The density may vanish at the nearest output, so it is measured from its usual height.
-        value = sp.log(shifted * SIGMA, evaluate=False)
+        value, base = sp.log(shifted * SIGMA, evaluate=False), -sp.log(SIGMA)
     else:
-        value = NO_CHART.function(sp.log(shifted / density, evaluate=False))
+        value, base = (NO_CHART.function(sp.log(x, evaluate=False)) for x in (shifted / density, density))
     code = ScalarCode([RESIDUAL, _GAP])
-    return _LOG_LIKELIHOODS.format(value=code.assign({"value": value}, 8), far=1e100), code.constants
+    lines = {"value": code.assign({"value": value}, 8), "base": code.assign({"value": base}, 4)}
+    return _LOG_LIKELIHOODS.format(far=1e100, **lines), code.constants
 
 
 def _likelihood(channel: Channel) -> tuple[int, np.ndarray]:

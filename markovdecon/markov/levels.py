@@ -228,4 +228,4 @@ class EvolvedLaw(Law):
 def widened(process: LevelKernel, window: Block, below: bool, above: bool) -> Block:
     """The window, grown on the sides where too much leaks out."""
     extra = max(2 * process.reach, window.size // 3, 1)
-    return process._clipped(window.lower - extra * below, window.upper + extra * above)
+    return process._clipped(window.lower - extra * bool(below), window.upper + extra * bool(above))

@@ -62,6 +62,11 @@ class Estimate:
         }
 
 
+def plain_fields(result: Any) -> dict[str, Any]:
+    """A result's fields, with each Estimate as a dict."""
+    return {name: x.to_dict() if isinstance(x, Estimate) else x for name, x in vars(result).items()}
+
+
 def _rounded(number: Any, rounding: str, digits: int = 6) -> str:
     return f"{Context(prec=digits, rounding=rounding).create_decimal(str(number)):g}"
 

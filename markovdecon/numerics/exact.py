@@ -70,6 +70,12 @@ def generator(seed: Seed) -> np.random.Generator:
         raise InputError(f"seed must be a whole number >= 0 or a numpy Generator, not {seed!r}") from None
 
 
+def fixed_seed(seed: Seed) -> int:
+    """A whole number that repeats a run: the seed itself, or one drawn from it."""
+    rng = generator(seed)
+    return int(seed) if isinstance(seed, int | np.integer) else int(rng.integers(2**53))
+
+
 def by_name(expression: sp.Basic, symbols: Iterable[sp.Symbol]) -> sp.Basic:
     """Identify symbols by name, so that ``Symbol("d")`` is the process's own ``d``."""
     own = {symbol.name: symbol for symbol in symbols}

@@ -66,7 +66,9 @@ class Region:
                 return None
             guards += [guard] * (guard != sp.true)
         limits = self.lower.subs(values), self.upper.subs(values)
-        return Region(tuple(guards), *limits, tuple(value.subs(values) for value in self.values), self.is_exact)
+        return Region(
+            tuple(guards), *limits, tuple(value.subs(values) for value in self.values), self.is_exact
+        )
 
 
 @lru_cache(maxsize=512)

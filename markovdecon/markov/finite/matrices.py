@@ -118,9 +118,17 @@ def stochastic_matrix(matrix: Any) -> FloatMatrix | ExactMatrix:
     return FloatMatrix(floats)
 
 
+class NotStochastic(InputError):
+    """A row that does not sum to 1."""
+
+    row: int | None = None
+
+
 def _not_stochastic(row: int, total: Any, by_columns: bool) -> InputError:
     hint = " Its columns sum to 1: pass the transpose, with one row per starting state." if by_columns else ""
-    return InputError(f"the matrix is not stochastic: row {row} sums to {total}, not 1.{hint}")
+    error = NotStochastic(f"the matrix is not stochastic: row {row} sums to {total}, not 1.{hint}")
+    error.row = int(row)
+    return error
 
 
 def _check_floats(matrix: sparse.csr_array, tolerance: float) -> None:

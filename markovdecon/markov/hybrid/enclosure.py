@@ -28,8 +28,6 @@ if TYPE_CHECKING:
 
 _BITS = 100
 _AIM = 1e-9
-# Evaluations of the density: a count, so that the result does not depend on the machine.
-_MOST_WORK = 4_000_000
 
 
 def _absence(kernel: "HybridKernel", function: sp.Expr, epsilon: sp.Expr, window: Block) -> float:
@@ -46,7 +44,9 @@ def enclosed_mean(kernel: "HybridKernel", function: sp.Expr, most: float) -> Est
         kernel.stationary()
         raise AccuracyError("an enclosure needs a proof of drift, and none was found")
     refinement = Refinement(Plan({}, np.zeros(0, dtype=int), (function,), settled=0), [kernel])
-    core = kernel._clipped(certificate.levels[0] - 2 * kernel.reach, certificate.levels[-1] + 2 * kernel.reach)
+    core = kernel._clipped(
+        certificate.levels[0] - 2 * kernel.reach, certificate.levels[-1] + 2 * kernel.reach
+    )
     resolution = refinement.settle(refinement.first(core), 2e-12)[0]
     attempt = refinement.attempt(resolution, ORDER)
     grid, centre, window = attempt.grid, attempt.reading.value, resolution.window
@@ -54,19 +54,35 @@ def enclosed_mean(kernel: "HybridKernel", function: sp.Expr, most: float) -> Est
         solution, function = poisson_solution(grid, function)[2], function.subs(kernel._bindings)
         cells = [Box.whole(cell, kernel._chart) for cell in memory_cells(kernel, function)]
         potential = Potential(grid, solution, cells)
-        boxes, residuals = [*potential.boxes, *potential.points], Residuals(kernel, function, potential, centre)
-        occupancy = Occupancy(kernel, window, boxes, _absence(kernel, certificate.function, certificate.epsilon, window))
+        boxes, residuals = (
+            [*potential.boxes, *potential.points],
+            Residuals(kernel, function, potential, centre),
+        )
+        occupancy = Occupancy(
+            kernel, window, boxes, _absence(kernel, certificate.function, certificate.epsilon, window)
+        )
         crude = float_above(2 * potential.size + most + abs(centre))
-        errors, tried = np.full(window.size * len(boxes), crude), np.zeros(window.size * len(boxes), dtype=bool)
+        errors, tried = (
+            np.full(window.size * len(boxes), crude),
+            np.zeros(window.size * len(boxes), dtype=bool),
+        )
         visits = _masses(attempt.reading.weights[0], grid, potential)
         for _ in range(4):
-            wanted = [k for k in np.argsort(-visits) if not tried[k] and visits[k] * crude > _AIM * centre / len(errors)]
+            wanted = [
+                k
+                for k in np.argsort(-visits)
+                if not tried[k] and visits[k] * crude > _AIM * centre / len(errors)
+            ]
             for k in wanted:
-                if residuals.work < _MOST_WORK:
-                    row, index = divmod(int(k), len(boxes))
-                    tolerance = min(_AIM * centre * max(1, 1e-4 / visits[k]), 1e-4)
-                    found = residuals.over(index if index < len(potential.boxes) else None, boxes[index], window.lower + row, tolerance)
-                    errors[k], tried[k] = min(float_above(found), crude), True
+                row, index = divmod(int(k), len(boxes))
+                tolerance = min(_AIM * centre * max(1, 1e-3 / visits[k]), 1e-4)
+                found = residuals.over(
+                    index if index < len(potential.boxes) else None,
+                    boxes[index],
+                    window.lower + row,
+                    tolerance,
+                )
+                errors[k], tried[k] = min(float_above(found), crude), True
             radius, visits = occupancy.bound(errors, crude)
         return enclosure(arb(centre) + arb(0, radius))
 

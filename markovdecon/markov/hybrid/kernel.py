@@ -122,7 +122,9 @@ class HybridKernel(LevelKernel):
             self.noise.symbol,
         }
         solved_exactly = all(branch.is_exact for branches in self._branches for branch in branches)
-        self.is_exact = solved_exactly and not sp.Tuple(*formulas, self.noise.above(self.noise.symbol)).has(Inexact)
+        self.is_exact = solved_exactly and not sp.Tuple(*formulas, self.noise.above(self.noise.symbol)).has(
+            Inexact
+        )
         if not self.parameters:
             collocation.check_moves(self)
 

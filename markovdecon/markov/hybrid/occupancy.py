@@ -25,7 +25,10 @@ class Occupancy:
 
     def __init__(self, kernel: "HybridKernel", window: Block, boxes: list[Box], absence: float) -> None:
         self._size, self._absence = window.size * len(boxes), absence
-        lows, highs = np.array([float_below(box.low) for box in boxes]), np.array([float_above(box.high) for box in boxes])
+        lows, highs = (
+            np.array([float_below(box.low) for box in boxes]),
+            np.array([float_above(box.high) for box in boxes]),
+        )
         # For each chance event: the state that it starts from, its probability, and where it may land.
         sources, masses, leaves, landings = [], [], [], []
         for level in window.levels():
@@ -35,7 +38,9 @@ class Occupancy:
                     for mass, options in prospect.cells:
                         found, leaving = [], False
                         for jump, (low, high) in options:
-                            near = np.flatnonzero((lows <= float_above(high[0])) & (highs >= float_below(low[0])))
+                            near = np.flatnonzero(
+                                (lows <= float_above(high[0])) & (highs >= float_below(low[0]))
+                            )
                             if level + jump in window:
                                 found.append((level + jump - window.lower) * len(boxes) + near)
                                 continue
@@ -44,7 +49,10 @@ class Occupancy:
                             leaving = True
                         if sum(map(len, found)):
                             sources.append((level - window.lower) * len(boxes) + k)
-                            least, most = (max(mass.lower(), arb(0)) * prospect.weight.low[0], mass * prospect.weight.high[0])
+                            least, most = (
+                                max(mass.lower(), arb(0)) * prospect.weight.low[0],
+                                mass * prospect.weight.high[0],
+                            )
                             masses.append((max(float_below(least), 0), float_above(most)))
                             leaves.append(leaving)
                             landings.append(np.concatenate(found))
@@ -54,10 +62,16 @@ class Occupancy:
 
     def _gains(self, h: np.ndarray, costs: np.ndarray, outside: float) -> tuple[np.ndarray, np.ndarray]:
         """cost + Ph - h at each state, and a bound on its rounding."""
-        rises = np.maximum.reduceat(h[self._landings], self._starts) + self._leaves * (outside * self._absence)
-        sizes = np.bincount(self._sources, self._masses[:, 1] * (np.abs(rises) + np.abs(h[self._sources])), self._size)
+        rises = np.maximum.reduceat(h[self._landings], self._starts) + self._leaves * (
+            outside * self._absence
+        )
+        sizes = np.bincount(
+            self._sources, self._masses[:, 1] * (np.abs(rises) + np.abs(h[self._sources])), self._size
+        )
         rises -= h[self._sources]
-        change = np.bincount(self._sources, rises * np.where(rises > 0, self._masses[:, 1], self._masses[:, 0]), self._size)
+        change = np.bincount(
+            self._sources, rises * np.where(rises > 0, self._masses[:, 1], self._masses[:, 0]), self._size
+        )
         return costs + change, 1e-12 * (sizes + costs)
 
     def bound(self, costs: np.ndarray, outside: float) -> tuple[float, np.ndarray]:
@@ -73,10 +87,16 @@ class Occupancy:
                 if best <= 1.1 * gains.min():
                     break
         values = h[self._landings]
-        is_worst = values == np.repeat(np.maximum.reduceat(values, self._starts), np.diff(np.r_[self._starts, len(values)]))
-        chosen = self._landings[np.maximum.reduceat(np.where(is_worst, np.arange(len(values)), 0), self._starts)]
+        is_worst = values == np.repeat(
+            np.maximum.reduceat(values, self._starts), np.diff(np.r_[self._starts, len(values)])
+        )
+        chosen = self._landings[
+            np.maximum.reduceat(np.where(is_worst, np.arange(len(values)), 0), self._starts)
+        ]
         visits = np.full(self._size, 1 / self._size)
         for _ in range(600):
-            visits = (visits + np.bincount(chosen, visits[self._sources] * self._masses[:, 1], self._size)) / 2
+            visits = (
+                visits + np.bincount(chosen, visits[self._sources] * self._masses[:, 1], self._size)
+            ) / 2
             visits /= visits.sum()
         return best * (1 + 1e-9), visits

@@ -42,7 +42,10 @@ def on_arrays(
     With ``target`` it is the next memory: the noise's symbol is a third argument, and the result a coordinate.
     """
     symbols = (*kernel._bindings, COORDINATE, kernel.level, *[kernel.noise.symbol] * target)
-    function, values = _function(expression, chart, symbols, target), [_as_float(x) for x in kernel._bindings.values()]
+    function, values = (
+        _function(expression, chart, symbols, target),
+        [_as_float(x) for x in kernel._bindings.values()],
+    )
     return lambda *arrays: function(*values, *arrays)
 
 

@@ -49,15 +49,26 @@ class Potential:
         self.points = [box for box in cells if box.cell.is_point]
         self.boxes: list[Box] = []
         for whole in (box for box in cells if not box.cell.is_point):
-            inner = [arb(e) for e in mesh.edges if whole.low + 1e-13 * abs(e) + 1e-300 < e < whole.high - 1e-13 * abs(e) - 1e-300]
-            self.boxes += [Box(whole.cell, low, high) for low, high in pairwise([whole.low, *inner, whole.high])]
+            inner = [
+                arb(e)
+                for e in mesh.edges
+                if whole.low + 1e-13 * abs(e) + 1e-300 < e < whole.high - 1e-13 * abs(e) - 1e-300
+            ]
+            self.boxes += [
+                Box(whole.cell, low, high) for low, high in pairwise([whole.low, *inner, whole.high])
+            ]
         self._starts = [float(box.low) for box in self.boxes[1:]]
         self._mesh, self._legendre = mesh, mesh.by_panel(values) @ to_legendre(mesh.order).T
         self._at_points = values.reshape(-1, mesh.size)[:, mesh.panels * mesh.order :]
         self._panel = cache(self._build)
         sizes = [abs(self.at_point(box.cell.lower, d)) for box in self.points for d in self.window.levels()]
-        spans = [(k, box.low.union(box.high) if box.low.is_finite() and box.high.is_finite() else arb(0)) for k, box in enumerate(self.boxes)]
-        self.size = max([*sizes, *(size_of(self.panel(k, d).on(span)) for k, span in spans for d in self.window.levels())]).upper()
+        spans = [
+            (k, box.low.union(box.high) if box.low.is_finite() and box.high.is_finite() else arb(0))
+            for k, box in enumerate(self.boxes)
+        ]
+        self.size = max(
+            [*sizes, *(size_of(self.panel(k, d).on(span)) for k, span in spans for d in self.window.levels())]
+        ).upper()
 
     def _row(self, level: int) -> int:
         return min(max(level, self.window.lower), self.window.upper) - self.window.lower
@@ -90,5 +101,7 @@ class Potential:
                 worst = max(worst, size_of(own.on(part) - self.panel(k, level).on(part)))
         for box in self.points if with_points else []:
             if box.low <= reach.upper() and box.high >= reach.lower():
-                worst = max(worst, abs(own(box.low.union(box.high)) - self.at_point(box.cell.lower, level)).upper())
+                worst = max(
+                    worst, abs(own(box.low.union(box.high)) - self.at_point(box.cell.lower, level)).upper()
+                )
         return worst

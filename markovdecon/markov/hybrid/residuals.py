@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import sympy as sp
 from flint import acb, arb, ctx
 
@@ -30,10 +31,12 @@ if TYPE_CHECKING:
     from markovdecon.markov.hybrid.kernel import HybridKernel
 
 _DEGREE, _RHO = 12, 7
-_GAUSS, _GAUSS_RHO = 8, 8
+_GAUSS, _GAUSS_RHO = 10, 7
 # Above the Lebesgue constant of that many Chebyshev points.
 _LEBESGUE = 3
 _NARROWEST = 2.0**-34
+# Evaluations of the density: a count, so that the result does not depend on the machine.
+_MOST_WORK = 4_000_000
 
 
 class _Kink(Exception):
@@ -42,7 +45,10 @@ class _Kink(Exception):
 
 def _ellipse(ball: arb, rho: int) -> acb:
     """A rectangle around the Bernstein ellipse of an interval."""
-    return acb(ball.mid() + arb(0, 1) * ball.rad() * (rho + 1 / arb(rho)) / 2, arb(0, 1) * ball.rad() * (rho - 1 / arb(rho)) / 2)
+    return acb(
+        ball.mid() + arb(0, 1) * ball.rad() * (rho + 1 / arb(rho)) / 2,
+        arb(0, 1) * ball.rad() * (rho - 1 / arb(rho)) / 2,
+    )
 
 
 def _most(ball: Any) -> arb:
@@ -54,7 +60,9 @@ def _function(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], bits: int) ->
     """For real or complex balls. A Peak cancels out, so any of its arguments will do in its place."""
     plain = expression.replace(Peak, lambda *exponents: exponents[-1])
     real, analytic = ball_function(plain, symbols), evaluator(plain, symbols, ComplexBalls())
-    return lambda first, *others: analytic((first, *map(acb, others))) if isinstance(first, acb) else real((first, *others))
+    return lambda first, *others: (
+        analytic((first, *map(acb, others))) if isinstance(first, acb) else real((first, *others))
+    )
 
 
 @dataclass(frozen=True)
@@ -78,24 +86,34 @@ class _Place:
 class Residuals:
     """Bounds on |f + Pv - v - centre|. ``work`` counts the density's evaluations."""
 
-    def __init__(self, kernel: "HybridKernel", function: sp.Expr, potential: Potential, centre: float) -> None:
-        self._kernel, self._function, self._v, self._centre, self.work = kernel, function, potential, centre, 0
+    def __init__(
+        self, kernel: "HybridKernel", function: sp.Expr, potential: Potential, centre: float
+    ) -> None:
+        self._kernel, self._function, self._v, self._centre, self.work = (
+            kernel,
+            function,
+            potential,
+            centre,
+            0,
+        )
         noise = kernel.noise
         ends = noise.cells(1e-19)[[0, -1]]
         tail = ball_function(noise.above(noise.symbol), (noise.symbol,))
-        low, high = map(arb, noise.quantiles()([1e-15, 1 - 1e-15]).clip(*ends))
+        low, high = map(arb, noise.quantiles()(np.array([1e-15, 1 - 1e-15])).clip(*ends))
         with ctx.workprec(200):
             self._dropped = (1 - tail((low,)) + tail((high,))).upper()
         self._usual = low.union(high)
         self._width = float(noise.quantiles()(0.75) - noise.quantiles()(0.25))
-        self._densities = [region for region in partition((noise.density,), noise.symbol) if region.values[0] != 0]
+        self._densities = [
+            region for region in partition((noise.density,), noise.symbol) if region.values[0] != 0
+        ]
         self._rule = [arb.legendre_p_root(_GAUSS, k, weight=True) for k in range(_GAUSS)]
         self._grid, self._weighted, self._line = cache(self._cut), cache(self._weigh), cache(self._as_line)
 
     def over(self, index: int | None, box: Box, level: int, tolerance: float) -> arb:
         """A bound on part of the potential's box ``index``, or on a point. It is infinite if none is found."""
         span = box.low.union(box.high)
-        if not span.is_finite():
+        if not span.is_finite() or self.work > _MOST_WORK:
             return INFINITY
         if index is None or span.rad() < _NARROWEST * (1 + abs(span.mid())):
             terms = self._terms(index, _Place(box.cell, span, level, False))
@@ -106,7 +124,7 @@ class Residuals:
             strays = 4 * sum(term.bound for term in terms) * arb(_RHO) ** -_DEGREE / (_RHO - 1)
         except _Kink:
             error = strays = INFINITY
-        if not strays <= tolerance or not (error <= tolerance or (error.is_finite() and span.rad() < 1e-3)):
+        if not strays <= tolerance or not (error <= tolerance or (error.is_finite() and span.rad() < 0.02)):
             self.work += 2000
             return max(self.over(index, half, level, tolerance) for half in box.halves())
         nodes = (span.mid() + span.rad() * (arb(k) / _DEGREE).cos_pi() for k in range(_DEGREE + 1))
@@ -114,12 +132,17 @@ class Residuals:
         return (_LEBESGUE * (worst + error) + error + strays).upper()
 
     def _plain(self, expression: sp.Basic, place: _Place) -> sp.Basic:
-        known = {COORDINATE: between(place.span, place.span), self._kernel.level: between(place.level, place.level)}
+        known = {
+            COORDINATE: between(place.span, place.span),
+            self._kernel.level: between(place.level, place.level),
+        }
         return resolved(expression, known, Ranges())
 
     def _of(self, expression: sp.Expr, place: _Place, charted: bool = False) -> Callable[..., Any]:
         """An expression in the state, as a function of the coordinate on this box."""
-        plain = self._plain(expression if charted else in_chart(place.cell.resolve(expression), self._kernel._chart), place)
+        plain = self._plain(
+            expression if charted else in_chart(place.cell.resolve(expression), self._kernel._chart), place
+        )
         function, level = _function(plain, (COORDINATE, self._kernel.level), ctx.prec), arb(place.level)
         return lambda t: function(t, level)
 
@@ -131,7 +154,11 @@ class Residuals:
 
     def _terms(self, index: int | None, place: _Place) -> list[_Term]:
         f, v = self._of(self._function, place), self._v
-        here = (lambda t: v.at_point(place.cell.lower, place.level)) if index is None else v.panel(index, place.level)
+        here = (
+            (lambda t: v.at_point(place.cell.lower, place.level))
+            if index is None
+            else v.panel(index, place.level)
+        )
         terms = [self._simple(lambda t: f(t) - here(t) - self._centre, place)]
         for number, move in enumerate(self._kernel.moves):
             weight = self._of(move.probability, place)
@@ -146,7 +173,10 @@ class Residuals:
                     raise _Kink
                 share = arb(0.5, 0.5) if guards - {sp.true} else arb(1)
                 factor = self._simple(lambda t, weight=weight, share=share: weight(t) * share, place)
-                terms += [_scaled(term, factor, place) for term in self._branch(branch, place.cell.resolve(move.shift), place)]
+                terms += [
+                    _scaled(term, factor, place)
+                    for term in self._branch(branch, place.cell.resolve(move.shift), place)
+                ]
         return terms
 
     def _as_line(self, memory: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
@@ -172,13 +202,27 @@ class Residuals:
             upper = _extreme(sp.Min, [branch.upper, shift + part.upper if part.upper.is_finite else sp.oo])
             limits = [None if limit.is_infinite else self._of(limit, place) for limit in (lower, upper)]
             density = _function(part.values[0], (noise.symbol,), ctx.prec)
-            terms += self._integral(self._of(start, place, True), constant_ball(slope), self._of(shift, place), limits, density, place.level + int(jump), place)
+            terms += self._integral(
+                self._of(start, place, True),
+                constant_ball(slope),
+                self._of(shift, place),
+                limits,
+                density,
+                place.level + int(jump),
+                place,
+            )
         return terms
 
-    def _atom(self, memory: sp.Expr, target: sp.Expr, mass: Callable[..., Any], level: int, place: _Place) -> _Term:
+    def _atom(
+        self, memory: sp.Expr, target: sp.Expr, mass: Callable[..., Any], level: int, place: _Place
+    ) -> _Term:
         if any(box.cell.lower == memory for box in self._v.points):
             return self._simple(lambda t: mass(t) * self._v.at_point(memory, level), place)
-        landing = (lambda t: coordinate_ball(memory, self._kernel._chart) + 0 * t) if memory.is_number else self._of(target, place, True)
+        landing = (
+            (lambda t: coordinate_ball(memory, self._kernel._chart) + 0 * t)
+            if memory.is_number
+            else self._of(target, place, True)
+        )
         if not (reach := landing(place.span)).is_finite():
             return _Term(lambda t: arb(0), arb(0), self._v.size)
         index = self._v.index_at(float(reach))
@@ -209,11 +253,25 @@ class Residuals:
         return [(middle + half * x, half * w * panel(middle + half * x)) for x, w in self._rule]
 
     def _integral(
-        self, start: Callable[..., Any], slope: arb, shift: Callable[..., Any], limits: list[Any], density: Callable[..., Any], level: int, place: _Place
+        self,
+        start: Callable[..., Any],
+        slope: arb,
+        shift: Callable[..., Any],
+        limits: list[Any],
+        density: Callable[..., Any],
+        level: int,
+        place: _Place,
     ) -> list[_Term]:
         """∫ v(t') · density((t' - start) / slope - shift) / |slope| over t' between the limits' images."""
-        span, ellipse, inverse = place.span, _ellipse(place.span, _RHO) if place.is_analytic else None, 1 / slope
-        ends = [limit and (lambda t, limit=limit: start(t) + slope * limit(t)) for limit in limits[:: 1 if slope > 0 else -1]]
+        span, ellipse, inverse = (
+            place.span,
+            _ellipse(place.span, _RHO) if place.is_analytic else None,
+            1 / slope,
+        )
+        ends = [
+            limit and (lambda t, limit=limit: start(t) + slope * limit(t))
+            for limit in limits[:: 1 if slope > 0 else -1]
+        ]
         first, last = (end(span) if end else side * INFINITY for end, side in zip(ends, (-1, 1), strict=True))
         needed = start(span) + slope * (shift(span) + self._usual)
         if first >= last or first >= needed or last <= needed:
@@ -238,7 +296,14 @@ class Residuals:
 
         def gauss_error(panel: Panel, part: arb) -> arb:
             around = _ellipse(part, _GAUSS_RHO)
-            return 5 * part.rad() * _most(panel(around)) * height(around, middles[0]) * arb(_GAUSS_RHO) ** (2 - 2 * _GAUSS) / (_GAUSS_RHO**2 - 1)
+            return (
+                5
+                * part.rad()
+                * _most(panel(around))
+                * height(around, middles[0])
+                * arb(_GAUSS_RHO) ** (2 - 2 * _GAUSS)
+                / (_GAUSS_RHO**2 - 1)
+            )
 
         begin = max(piece_at(needed.lower()) - 1, 0)
         moving = [] if first <= edges[begin] else [(-1, ends[0], begin := piece_at(first))]
@@ -252,7 +317,9 @@ class Residuals:
             bound += 2 * part.rad() * self._v.size * height(part, middles[1]) if ellipse is not None else 0
         for _, end, piece in moving:
             panel, part = self._v.panel(owners[piece], level), edges[piece].union(end(span))
-            error += gauss_error(panel, part) + 2 * part.rad() * self._v.mismatch(owners[piece], level, part, False) * height(part, middles[0])
+            error += gauss_error(panel, part) + 2 * part.rad() * self._v.mismatch(
+                owners[piece], level, part, False
+            ) * height(part, middles[0])
             if ellipse is not None:
                 path = acb(edges[piece]).union(end(ellipse))
                 bound += _most(end(ellipse) - edges[piece]) * _most(panel(path)) * height(path, middles[1])
@@ -261,7 +328,11 @@ class Residuals:
 
         def value(t: arb) -> arb:
             middle, total = centre(t), arb(0)
-            partial = [(x, sign * w) for sign, end, k in moving for x, w in self._gauss(self._v.panel(owners[k], level), edges[k], end(t))]
+            partial = [
+                (x, sign * w)
+                for sign, end, k in moving
+                for x, w in self._gauss(self._v.panel(owners[k], level), edges[k], end(t))
+            ]
             self.work += len(fixed) + 2 * len(partial)
             for x, w in fixed + partial:
                 total += w * density((x - middle) * inverse)
@@ -271,7 +342,11 @@ class Residuals:
 
 
 def _scaled(term: _Term, factor: _Term, place: _Place) -> _Term:
-    return _Term(lambda t: term.value(t) * factor.value(t), term.bound * factor.bound, term.error * _most(factor.value(place.span)))
+    return _Term(
+        lambda t: term.value(t) * factor.value(t),
+        term.bound * factor.bound,
+        term.error * _most(factor.value(place.span)),
+    )
 
 
 @lru_cache(maxsize=1024)

@@ -18,7 +18,12 @@ if TYPE_CHECKING:
 
 
 def enclosed_horizon_mean(
-    chain: "PhasedChain", start: dict[Point, sp.Expr], function: sp.Expr, most: float, horizon: int, digits: int | None
+    chain: "PhasedChain",
+    start: dict[Point, sp.Expr],
+    function: sp.Expr,
+    most: float,
+    horizon: int,
+    digits: int | None,
 ) -> Estimate:
     """The mean over ``horizon`` states of a function with values between 0 and ``most``."""
     with ctx.workprec(bits_for(digits)):

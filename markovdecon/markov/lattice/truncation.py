@@ -58,6 +58,7 @@ class _Window(FloatSolver):
     def __init__(self, kernels: Sequence["PhasedChain"], window: Block) -> None:
         self._chain, self._states = kernels[0], states_in(kernels[0], window)
         self._index = {state: k for k, state in enumerate(self._states)}
+        self.window = window
         self._values: dict[sp.Expr, np.ndarray] = {}
         self.leaks = np.zeros((len(kernels), 2, len(self._states)))
         self.matrices = [

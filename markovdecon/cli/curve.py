@@ -1,0 +1,56 @@
+"""``markovdecon curve``."""
+
+import math
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+from markovdecon.analysis.curves import Curves, curve
+from markovdecon.cli.building import decoders_of, numbers, system_of
+from markovdecon.cli.showing import check_outputs, progress_bar, write_outputs
+from markovdecon.errors import InputError
+from markovdecon.files.writing import as_json
+
+MOST_POINTS = 10_000
+_COLUMNS = ("value", "lower", "upper", "basis")
+
+
+def _levels(text: str) -> list[float]:
+    if ":" not in text:
+        return numbers(text, "--snr-db")
+    first, last, *rest = numbers(text.replace(":", ","), "--snr-db")
+    step = rest[0] if rest else 1
+    if len(rest) > 1 or not step or not 0 <= (last - first) / step < MOST_POINTS:
+        raise InputError(
+            f"--snr-db must be FIRST:LAST:STEP, with from 1 to {MOST_POINTS:,} points, not {text!r}"
+        )
+    return [round(first + k * step, 10) for k in range(math.floor((last - first) / step + 1e-9) + 1)]
+
+
+def _rows(curves: Curves) -> Iterator[list[Any]]:
+    yield ["decoder", "snr_db", "ber", *_COLUMNS[1:]]
+    for point in curves.to_dict()["points"]:
+        yield [point["decoder"], point["snr_db"], *((point["ber"] or {}).get(column) for column in _COLUMNS)]
+
+
+def run(options: Namespace) -> None:
+    given = options.decoder or ["one-state", "two-states", "causal-bcjr"]
+    names = list(dict.fromkeys(name.strip() for entry in given for name in entry.split(",")))
+    decoders, levels = (
+        decoders_of(names, system_of(options, needs_noise=False), options.param),
+        _levels(options.snr_db),
+    )
+    check_outputs(options)
+    with progress_bar("sweeping") as show:
+        curves = curve(
+            dict(zip(names, decoders, strict=True)),
+            levels,
+            options.length,
+            symbols=options.symbols,
+            seed=options.seed,
+            progress=show,
+        )
+    print(as_json(curves.to_dict()) if options.json else curves)
+    write_outputs(
+        options.output, curves.to_dict, lambda: _rows(curves), lambda plots, ax: plots.plot_curves(curves, ax)
+    )

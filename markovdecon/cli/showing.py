@@ -1,0 +1,70 @@
+"""What the commands print and write."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from markovdecon import __version__
+from markovdecon.files.writing import as_json, check_destination, write_csv, write_text
+from markovdecon.numerics.storage import versions
+from markovdecon.numerics.tables import markdown_text, printable
+
+OUTPUTS = (".csv", ".json", ".png", ".svg", ".pdf")
+
+
+def tell(message: str) -> None:
+    """A note or a warning, apart from the result."""
+    print(f"markovdecon: {printable(message)}", file=sys.stderr)
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[..., None]]:
+    """A function of (done, total, text). It shows nothing unless standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda done, total, text="": None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total, text="": bar.update(
+            task, completed=done, total=total, description=text or title
+        )
+
+
+def check_outputs(options: Namespace) -> None:
+    for path in options.output:
+        check_destination(path, OUTPUTS, [options.file] if hasattr(options, "file") else [])
+
+
+def write_outputs(
+    paths: Sequence[Path],
+    data: Callable[[], Any],
+    rows: Callable[[], Iterable[Sequence[Any]]],
+    draw: Callable[[Any, Any], Any],
+) -> None:
+    """``draw`` is given the plots package, which is slow to import, and the axes."""
+    for path in paths:
+        if path.suffix.lower() == ".json":
+            write_text(path, as_json(data()))
+        elif path.suffix.lower() == ".csv":
+            write_csv(path, rows())
+        else:
+            from markovdecon import plots
+            from markovdecon.plots.canvas import save
+
+            save(path, lambda ax: draw(plots, ax))
+
+
+def write_report(path: Path, title: str, sections: dict[str, str]) -> None:
+    """A Markdown report. The sections' bodies are Markdown already."""
+    used = ", ".join(
+        f"{name} {version}" for name, version in {"markovdecon": __version__, **versions()}.items()
+    )
+    parts = (f"## {heading}\n\n{body}" for heading, body in (sections | {"Versions": used}).items())
+    write_text(path, "\n\n".join([f"# {markdown_text(title)}", *parts]))

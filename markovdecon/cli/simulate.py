@@ -1,0 +1,59 @@
+"""``markovdecon simulate``."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+
+from markovdecon.analysis.simulation import simulate
+from markovdecon.cli.building import USER_MODULES, decoder_of, system_of
+from markovdecon.cli.showing import progress_bar
+from markovdecon.errors import InputError
+from markovdecon.files.writing import as_json
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[tuple[Executor | None, int]]:
+    """A Dask executor, and how many tasks keep it busy."""
+    if address is None:
+        yield None, 1
+        return
+    try:
+        import cloudpickle
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask: install markovdecon with its "dask" extra') from None
+    # The workers do not have the user's file.
+    for module in USER_MODULES:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
+    with client:
+        yield client.get_executor(pure=False), 2 * max(sum(client.nthreads().values()), 1)
+
+
+def run(options: Namespace) -> None:
+    decoder = decoder_of(options, system_of(options))
+    settings = {
+        name: getattr(options, name)
+        for name in ("errors", "precision", "seconds", "confidence", "checkpoint")
+    }
+    with _cluster(options.scheduler) as (executor, tasks), progress_bar("simulating") as show:
+        result = simulate(
+            decoder,
+            options.frames,
+            options.length,
+            options.seed,
+            max(options.workers, tasks) if executor else options.workers,
+            executor=executor,
+            progress=lambda run: show(run.frames, options.frames, f"{run.errors:,} errors, BER {run.ber}"),
+            **settings,
+        )
+    if options.json:
+        print(as_json({"decoder": options.decoder, "snr_db": decoder.system.snr_db, **result.to_dict()}))
+        return
+    print(f"{type(decoder).__name__} at {decoder.system.snr_db:.6g} dB: {result}")
+    if len(decoder.system.source.levels) > 2:
+        print(f"mean square error {result.mean_square_error}")

@@ -1,0 +1,44 @@
+"""``markovdecon verify``."""
+
+import shutil
+import textwrap
+from argparse import Namespace
+
+from markovdecon.analysis.theory import analyze
+from markovdecon.cli.showing import progress_bar, tell, write_report
+from markovdecon.decoders.rules import OneState, TwoStates
+from markovdecon.files.writing import as_json, check_destination
+from markovdecon.model.channels import GaussianChannel
+from markovdecon.model.system import System
+from markovdecon.numerics.tables import markdown_table
+from markovdecon.paper.verification import verify
+
+
+def run(options: Namespace) -> int:
+    if options.report:
+        check_destination(options.report, [".md"])
+    with progress_bar("checking the paper") as show:
+        result = verify(options.snr_db, lambda name: show(0, None, f"checked {name}"))
+    if options.report:
+        system = System(GaussianChannel.from_snr_db(options.snr_db))
+        formulas = {
+            f"Formulas of {kind.__name__}": f"$$\n{analyze(kind(system)).formulas().latex()}\n$$"
+            for kind in (OneState, TwoStates)
+        }
+        write_report(
+            options.report,
+            f"The paper at {options.snr_db:g} dB",
+            {"Claims": markdown_table(result.table()), **formulas},
+        )
+    if options.json:
+        print(as_json(result.to_dict()))
+    else:
+        indent, width = " " * 41, max(shutil.get_terminal_size((130, 0)).columns, 90)
+        for name, status, claim, evidence in result.table():
+            print(f"{name:<29} {status:<10} {claim}")
+            print(
+                textwrap.fill(evidence, width, initial_indent=f"{indent}  ", subsequent_indent=f"{indent}  ")
+            )
+    if surprises := result.surprises():
+        tell(f"not as documented: {', '.join(surprises)}")
+    return int(bool(surprises))

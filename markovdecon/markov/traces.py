@@ -1,0 +1,54 @@
+"""Whole sequences that a plan passes through, read off its finest grid. They are for plots: no error bars."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from markovdecon.markov.plans import Grid, PathMean, Plan, Reading, long_run
+
+
+@dataclass(frozen=True)
+class _Recording(PathMean):
+    seen: list[Grid] = field(default_factory=list)
+
+    def read(self, grid: Grid) -> Reading:
+        self.seen[:] = [grid]
+        plain = (self.origin, self.word, self.functions, self.settled)
+        return super().read(grid) if self.settled is None else Plan(*plain).read(grid)
+
+
+def grid_for(
+    kernels: list[Any],
+    origin: dict[Any, float],
+    word: np.ndarray,
+    functions: tuple[Any, ...],
+    settled: int | None = None,
+) -> Any:
+    """A grid that resolves the means along a word, or with ``settled`` that kernel's invariant law."""
+    plan = _Recording(origin, word, functions, settled)
+    kernels[0]._carry_out(plan, kernels)
+    return plan.seen[0]
+
+
+def step_means(
+    kernels: list[Any], origin: dict[Any, float], word: np.ndarray, functions: tuple[Any, ...]
+) -> np.ndarray:
+    """The mean of ``functions[i]`` just before each step of kernel i."""
+    grid = grid_for(kernels, origin, word, functions)
+    law, means = grid.weights(origin), np.empty(len(word))
+    backward, values = [matrix.T.tocsr() for matrix in grid.matrices], [grid.values(f) for f in functions]
+    for step, kernel in enumerate(word):
+        means[step], law = law @ values[kernel], backward[kernel] @ law
+    return means
+
+
+def distances(kernel: Any, origin: dict[Any, float], function: Any, steps: int) -> np.ndarray:
+    """The total variation distance to the limit after 0, 1, … steps, on a grid that resolves ``function``."""
+    grid = grid_for([kernel], origin, np.zeros(0, dtype=int), (function,), settled=0)
+    law, found = grid.weights(origin), []
+    limit = long_run(grid, grid.matrices[0], law)
+    for _ in range(steps + 1):
+        found.append(min(np.abs(law - limit).sum() / 2, 1))
+        law = law @ grid.matrices[0]
+    return np.array(found)

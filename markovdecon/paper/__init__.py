@@ -1,0 +1,1 @@
+"""The paper's formulas as printed, and its claims as checks."""

@@ -1,0 +1,176 @@
+"""The paper's formulas and bounds, against those derived from the two rules."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import sympy as sp
+
+from markovdecon.analysis.formulas import Formulas
+from markovdecon.analysis.theory import Theory
+from markovdecon.checks.verdict import Verdict, weakest
+from markovdecon.numerics.compiling import array_function
+from markovdecon.paper import printed
+from markovdecon.paper.identities import same_formula
+from markovdecon.paper.printed import ALPHA, BETA, HALF, SIGMA, D
+
+Claims = Iterator[tuple[str, Verdict]]
+
+
+def together(claim: str, verdicts: list[Verdict]) -> Verdict:
+    """All of several parts: the first that is refuted, or else the weakest."""
+    worst = next((v for v in verdicts if v.status == "refuted"), None)
+    worst = worst if worst is not None else next(v for v in verdicts if v.status == weakest(verdicts))
+    return Verdict(claim, worst.status, worst.reason, witness=worst.witness)
+
+
+def holds(claim: str, truth: bool, reason: str, status: str = "proved") -> Verdict:
+    """A claim that a computation either bears out or leaves open."""
+    return Verdict(claim, status if truth else "undecided", reason if truth else f"Not confirmed: {reason}")  # type: ignore[arg-type]
+
+
+def _averaged(table: dict[int, dict[int, sp.Expr]], jump: int) -> sp.Expr:
+    return sp.Add(*(row.get(jump, 0) for row in table.values())) / 2
+
+
+def transition_claims(one: Formulas, two: Formulas) -> Claims:
+    pairs = [
+        (formula, one.transitions[u].get(jump, sp.S.Zero)) for (u, jump), formula in printed.ONE_STATE.items()
+    ]
+    yield (
+        "one-state-transitions",
+        together("One State's transition probabilities", [same_formula("", *pair, False) for pair in pairs]),
+    )
+    mirrored = [
+        same_formula("", _averaged(one.transitions, j), _averaged(one.transitions, -j).subs(D, -D), False)
+        for j in (0, 1)
+    ]
+    yield "one-state-symmetry", together("One State's chain is symmetric about 0", mirrored)
+    for label, (u, jump, formula) in printed.TWO_STATES.items():
+        derived = _averaged(two.cdf, jump) if u is None else two.cdf[u][jump]
+        yield (
+            label,
+            same_formula(
+                f"Two States' kernel for the jump {jump:+}, {'averaged' if u is None else f'given u = {u}'}",
+                formula,
+                derived,
+            ),
+        )
+    jumps = [
+        same_formula("", formula, _averaged(two.transitions, jump), False)
+        for jump, formula in printed.LEVEL_JUMPS.items()
+    ]
+    yield "Prob_d+1_d-1", together("Two States' probabilities of d ± 1", jumps)
+    yield "par_qmad", _error_function(two)
+    yield (
+        "extreme",
+        same_formula(
+            "At α = 1, Two States errs as One State does", one.error, two.error.subs(ALPHA, 1), False
+        ),
+    )
+    odds, x = sp.symbols("odds x", positive=True)
+    excess = sp.factor(
+        (printed.C_ALPHA**2 - 4).subs(sp.exp(1 / SIGMA**2), 1 + x).subs(ALPHA, odds / (1 + odds))
+        - x * (1 + odds) ** 2 / odds
+    )
+    yield (
+        "calphabounds",
+        holds(
+            "c exceeds 2",
+            bool(excess.is_nonnegative),
+            f"c² - 4 is a positive term plus {excess}, where odds = α/(1 - α).",
+        ),
+    )
+
+
+def _error_function(two: Formulas) -> Verdict:
+    """Each derived threshold must solve the printed equation, and give the printed q."""
+    claim, verdicts = "Two States' error function q", []
+    for alpha in (sp.Rational(1, 4), sp.Rational(3, 4)):
+        case, error = (_case_at(formula, alpha) for formula in (two.errors[0], two.error))
+        (tail,) = case.atoms(sp.erfc)
+        log_root = sp.expand_mul(sp.expand_mul(tail.args[0] * sp.sqrt(2) * SIGMA - D - HALF) / SIGMA**2)
+        residue = sp.simplify(printed.Z1_EQUATION.subs(printed.Z1, sp.exp(log_root)))
+        gap = (printed.TWO_STATES_ERROR.subs(sp.log(printed.Z1), log_root) - error).replace(
+            sp.erfc, lambda x: sp.erfc(sp.expand_mul(x))
+        )
+        point = {ALPHA: alpha, SIGMA: sp.Rational(7, 10), D: 0}
+        if max(abs(x.subs(point).evalf(30)) for x in (residue, gap)) > 1e-20:
+            return Verdict(
+                claim,
+                "refuted",
+                f"It differs from the derived q at α = {alpha}, d = 0, σ = 0.7.",
+                witness=str(point),
+            )
+        verdicts.append(
+            holds(
+                claim,
+                residue == 0 and sp.expand_mul(gap) == 0,
+                "The derived threshold solves the printed equation for z₁, symbolically.",
+            )
+        )
+    return together(claim, verdicts)
+
+
+def _case_at(formula: sp.Expr, alpha: sp.Expr) -> sp.Expr:
+    return formula.replace(
+        sp.Piecewise, lambda *cases: next(value for value, when in cases if when.subs(ALPHA, alpha))
+    )
+
+
+def density_claims(two: Formulas, theory: Theory) -> Claims:
+    sigma = theory.decoder.system.channel._sigma_value()
+    # From α = 1 and with u = 0, half of the next memory's law lies above this β.
+    edge = (D + HALF) / SIGMA**2
+    from_certainty = two.cdf[0][0].args[1].expr.subs(ALPHA, 1)
+    mass = (
+        1
+        - from_certainty.subs(BETA, 1 / (1 + sp.exp(-edge))).replace(
+            sp.log, lambda x: sp.expand_log(sp.log(sp.simplify(x)))
+        )
+    ).simplify() / 2
+    ratio = mass * (1 + sp.exp(edge))
+    witness = {f"d = {level}": str(ratio.subs({SIGMA: sigma, D: level}).evalf(3)) for level in (10, 20)}
+    if mass.is_number and mass > 0:
+        reason = f"From (1, d), the interval M that ends at 1 and has length 1/(1 + exp((d + ½)/σ²)) has probability at least {mass}, for every d. So G ≥ {', '.join(f'{g} at {d}' for d, g in witness.items())}, without bound."
+        yield "upper_bound", Verdict("P((α, d), M × ℤ) ≤ G · length(M)", "refuted", reason, witness=witness)
+    else:
+        yield "upper_bound", Verdict("P((α, d), M × ℤ) ≤ G · length(M)", "undecided", "No witness was found.")
+    n = sp.Symbol("n", positive=True)
+    near_zero = from_certainty.subs({BETA: 1 / (1 + sp.exp(n)), D: 0}).replace(
+        sp.log, lambda x: sp.expand_log(sp.log(sp.simplify(x)))
+    )
+    vanishes = sp.limit((near_zero * (1 + sp.exp(n))).subs(SIGMA, sigma), n, sp.oo) == 0
+    reason = "From (1, 0), the probability of (0, β) over its length tends to 0 with β. An inner interval does minorise."
+    yield (
+        "aperiod-measure",
+        holds("Lebesgue measure on all of [0, 1] minorises the kernel", vanishes, reason, "refuted"),
+    )
+    least = _least_density(two, float(sigma))
+    reason = f"For ε = 0.1 and d = 0, on a grid of α and of intervals, the least of the three ratios is {least:.3g}."
+    yield (
+        "lontano_dai_bordi",
+        holds(
+            "One or two steps reach inner sets in proportion to their length", least > 0, reason, "supported"
+        ),
+    )
+    reason = "It follows from that lemma, with a constant that depends on M. Irreducibility itself is proved apart from it."
+    yield (
+        "lower_bound",
+        holds("Each set of positive length is reached in 2|d - d'| steps", least > 0, reason, "supported"),
+    )
+
+
+def _least_density(two: Formulas, sigma: float) -> float:
+    edges = np.r_[0, np.linspace(0.1, 0.9, 17), 1]
+    starts = np.r_[(edges[1:] + edges[:-1]) / 2, 0, 1e-6, 1 - 1e-6, 1]
+
+    def step(level: int, jump: int) -> np.ndarray:
+        cdf = array_function(_averaged(two.cdf, jump), (ALPHA, BETA, D, SIGMA))
+        return np.diff(cdf(starts[:, None], edges, level, sigma)).clip(0)
+
+    cells = len(edges) - 1
+    moves = [
+        step(0, 0),
+        *(step(0, 0) @ step(0, j)[:cells] + step(0, j) @ step(j, 0)[:cells] for j in (1, -1)),
+    ]
+    return float(min((move / np.diff(edges))[:, 1:-1].min() for move in moves))

@@ -1,0 +1,15 @@
+"""Plots. Each function takes matplotlib axes as ``ax``, or makes some, and returns them."""
+
+from markovdecon.plots.decoding import plot_curves, plot_running_cber, plot_trace, plot_trellis
+from markovdecon.plots.processes import plot_chain, plot_convergence, plot_drift, plot_invariant_law
+
+__all__ = [
+    "plot_chain",
+    "plot_convergence",
+    "plot_curves",
+    "plot_drift",
+    "plot_invariant_law",
+    "plot_running_cber",
+    "plot_trace",
+    "plot_trellis",
+]

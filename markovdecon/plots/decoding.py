@@ -1,0 +1,136 @@
+"""Plots of decoders at work."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from markovdecon.analysis.curves import Curves
+from markovdecon.analysis.theory import Theory
+from markovdecon.decoders.base import Decoder
+from markovdecon.decoders.rules import TwoStates
+from markovdecon.errors import InputError
+from markovdecon.model.arrays import checked_signal
+from markovdecon.numerics.exact import Seed
+from markovdecon.plots.canvas import axes, literal
+
+
+def plot_curves(curves: Curves, ax: Axes | None = None) -> Axes:
+    """BER against SNR: lines where it is analytic, and points with their intervals where it is simulated."""
+    ax = axes(ax, "SNR (dB)", "limit BER" if curves.length is None else f"BER of {curves.length:,} symbols")
+    for (name, bers), marker in zip(curves.bers.items(), cycle("os^Dv"), strict=False):
+        value, lower, upper = (
+            np.array([(b.value, b.lower, b.upper) if b else (np.nan,) * 3 for b in bers], dtype=float)
+            .reshape(-1, 3)
+            .T
+        )
+        if any(ber and ber.basis == "statistical" for ber in bers):
+            seen = np.where(value > 0, value, np.nan)
+            bars = ax.errorbar(
+                curves.snr_db,
+                seen,
+                (value - lower, upper - value),
+                fmt=f"{marker}:",
+                ms=4,
+                mfc="none",
+                capsize=2,
+                label=literal(name),
+            )
+            # With no error seen there is only an upper bound.
+            ax.plot(
+                curves.snr_db,
+                np.where(value == 0, upper, np.nan),
+                marker=7,
+                ls="none",
+                color=bars[0].get_color(),
+            )
+        else:
+            ax.plot(curves.snr_db, value, marker="." if len(value) < 3 else None, label=literal(name))
+    ax.set_yscale("log")
+    ax.legend()
+    return ax
+
+
+def plot_running_cber(
+    theory: Theory,
+    inputs: Mapping[str, Any] | None = None,
+    length: int = 1000,
+    seed: Seed = 1,
+    ax: Axes | None = None,
+) -> Axes:
+    """The CBER of the first K symbols of some inputs. By default: two random ones, and one that alternates."""
+    source = theory.decoder.system.source
+    if inputs is None:
+        first, second = np.split(source.sample(2 * length, seed), 2)
+        inputs = {
+            "a random input": first,
+            "another": second,
+            "alternating": np.resize(source._floats()[0][:2], length),
+        }
+    ax = axes(ax, "symbols K", "CBER of the first K symbols")
+    for name, symbols in inputs.items():
+        chances = theory.error_probabilities(symbols)
+        steps = np.arange(1, len(chances) + 1)
+        ax.plot(steps, np.cumsum(chances) / steps, label=literal(name))
+    ax.axhline(theory.ber().value, color="black", ls="--", lw=1, label="limit BER")
+    ax.legend()
+    return ax
+
+
+def _one_trace(samples: Any) -> np.ndarray:
+    trace = checked_signal(samples)
+    if trace.ndim != 1:
+        raise InputError(f"one trace of shape (K,) can be drawn, not the shape {trace.shape}")
+    return trace
+
+
+def plot_trace(decoder: Decoder, samples: Any, ax: Axes | None = None) -> Axes:
+    """The samples, and the output that the decisions would give."""
+    trace = _one_trace(samples)
+    ax = axes(ax, "sample", "signal", whole_x=True)
+    ax.plot(trace, ".", color="0.6", ms=3, label="samples")
+    staircase = decoder.system.encoder.encode(decoder.decode(trace))
+    ax.step(np.arange(len(trace)), staircase, where="mid", label=literal(type(decoder).__name__))
+    ax.legend()
+    return ax
+
+
+def plot_trellis(decoder: TwoStates, samples: Any, ax: Axes | None = None) -> Axes:
+    """The two survivors at each step, with areas as their probabilities, and the state that is dropped."""
+    if not isinstance(decoder, TwoStates):
+        raise InputError(f"the trellis is that of a TwoStates decoder, not of {type(decoder).__name__}")
+    trace, code = _one_trace(samples), decoder._code()
+    states = [code.states(1)]
+    for k in range(len(trace)):
+        states.append(states[-1].copy())
+        code.run(trace[None, k : k + 1], states[-1])
+    lower, alpha, steps = np.vstack(states)[:, 0], code.memory_of(np.vstack(states)), np.arange(len(states))
+    ax = axes(ax, "step k", "state of the integrator", whole_x=True)
+    for k in range(len(trace)):
+        for before, rise in ((x, rise) for x in ((lower[k], lower[k] + 1) if k else (0,)) for rise in (0, 1)):
+            survives = before + rise - lower[k + 1] in (0, 1)
+            ax.plot(
+                [k, k + 1],
+                [before, before + rise],
+                color="C0" if survives else "0.7",
+                ls="-" if survives else ":",
+                lw=1,
+            )
+    ax.scatter(
+        np.r_[steps, steps],
+        np.r_[lower, lower + 1],
+        160 * np.r_[alpha, 1 - alpha],
+        "C0",
+        zorder=3,
+        label="survivors",
+    )
+    ax.plot(
+        steps[2:], np.where(np.diff(lower), lower[:-1], lower[:-1] + 2)[1:], "x", color="C3", label="dropped"
+    )
+    first, second = decoder.system.encoder.encode([0, 1])
+    ax.plot(steps[1:], (trace - first) / (second - first), "+", color="black", zorder=4, label="samples")
+    ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.legend()
+    return ax
