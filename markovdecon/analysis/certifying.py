@@ -31,6 +31,8 @@ def certified_mean(errors: ErrorProcess, cost: Cost, horizon: int | None, digits
         raise AccuracyError(
             f"no drift inequality bounds the far states, so there is no enclosure; numerically it is {found}"
         )
+    if found.width > found.value > 0 and found.width > 1e-300:
+        raise AccuracyError(f"the best enclosure found says next to nothing: {found}")
     if digits and found.width > max(sp.Integer(10) ** -digits, 1e-15 * (digits <= 15)) * found.value:
         raise AccuracyError(f"{digits} digits are out of reach here; the best enclosure is {found}")
     return found

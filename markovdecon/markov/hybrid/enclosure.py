@@ -4,6 +4,7 @@ For any bounded v, f and f + Pv - v have the same long-run mean from every start
 of Poisson's equation the second is nearly constant, except at far states, which are seldom visited.
 """
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,9 +15,10 @@ from markovdecon.errors import AccuracyError
 from markovdecon.markov.drift import prove_drift
 from markovdecon.markov.hybrid.bounds import Box, memory_cells
 from markovdecon.markov.hybrid.collocation import Collocation
+from markovdecon.markov.hybrid.mesh import to_legendre
 from markovdecon.markov.hybrid.occupancy import Occupancy
 from markovdecon.markov.hybrid.potential import Potential
-from markovdecon.markov.hybrid.refinement import ORDER, Refinement
+from markovdecon.markov.hybrid.refinement import ORDER, Attempt, Refinement, Resolution
 from markovdecon.markov.hybrid.residuals import Residuals
 from markovdecon.markov.plans import Plan, poisson_solution
 from markovdecon.markov.spans import Block
@@ -28,12 +30,27 @@ if TYPE_CHECKING:
 
 _BITS = 100
 _AIM = 1e-9
+_MOST_PANELS = 60
 
 
 def _absence(kernel: "HybridKernel", function: sp.Expr, epsilon: sp.Expr, window: Block) -> float:
     """A bound on the mean time to come back from just outside a window that holds C. The templates are ≥ 0."""
     beyond = kernel._clipped(window.lower - kernel.reach, window.upper + kernel.reach)
     return float_above(-kernel._increments(-function).least_value(beyond) / constant_ball(epsilon))
+
+
+def _resolved_everywhere(refinement: Refinement, resolution: Resolution, function: sp.Expr) -> Attempt:
+    """Refine until v is right at each point that matters, and not only in the mean."""
+    for _ in range(12):
+        attempt = refinement.attempt(resolution, ORDER)
+        mesh, solution = attempt.grid.mesh, poisson_solution(attempt.grid, function)[2]
+        last_terms = np.abs(mesh.by_panel(solution) @ to_legendre(ORDER).T)[..., -2:].sum(axis=-1)
+        effects = (np.abs(mesh.by_panel(attempt.reading.weights[0])).sum(axis=-1) * last_terms).sum(axis=0)
+        cuts = ((mesh.edges[1:] + mesh.edges[:-1]) / 2)[effects > 10 * _AIM * attempt.scale]
+        if not len(cuts) or mesh.panels + len(cuts) > _MOST_PANELS:
+            break
+        resolution = replace(resolution, edges=np.unique(np.r_[mesh.edges, cuts]))
+    return attempt
 
 
 def enclosed_mean(kernel: "HybridKernel", function: sp.Expr, most: float) -> Estimate:
@@ -47,9 +64,8 @@ def enclosed_mean(kernel: "HybridKernel", function: sp.Expr, most: float) -> Est
     core = kernel._clipped(
         certificate.levels[0] - 2 * kernel.reach, certificate.levels[-1] + 2 * kernel.reach
     )
-    resolution = refinement.settle(refinement.first(core), 2e-12)[0]
-    attempt = refinement.attempt(resolution, ORDER)
-    grid, centre, window = attempt.grid, attempt.reading.value, resolution.window
+    attempt = _resolved_everywhere(refinement, refinement.settle(refinement.first(core), 2e-12)[0], function)
+    grid, centre, window = attempt.grid, attempt.reading.value, attempt.grid.window
     with ctx.workprec(_BITS):
         solution, function = poisson_solution(grid, function)[2], function.subs(kernel._bindings)
         cells = [Box.whole(cell, kernel._chart) for cell in memory_cells(kernel, function)]
@@ -75,7 +91,7 @@ def enclosed_mean(kernel: "HybridKernel", function: sp.Expr, most: float) -> Est
             ]
             for k in wanted:
                 row, index = divmod(int(k), len(boxes))
-                tolerance = min(_AIM * centre * max(1, 1e-3 / visits[k]), 1e-4)
+                tolerance = min(_AIM * centre * max(1, 3e-2 / visits[k]), 1e-4)
                 found = residuals.over(
                     index if index < len(potential.boxes) else None,
                     boxes[index],

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
-from flint import acb, arb, ctx
+from flint import acb, acb_poly, arb, arb_poly, ctx, fmpz_poly
 
 from markovdecon.errors import AnalysisError
 from markovdecon.markov.hybrid.bounds import Box, branches_on, coordinate_ball, in_chart
@@ -30,13 +30,13 @@ from markovdecon.numerics.resolving import Cell, resolved
 if TYPE_CHECKING:
     from markovdecon.markov.hybrid.kernel import HybridKernel
 
-_DEGREE, _RHO = 12, 7
+_MOST_DEGREE, _RHO = 22, 4
 _GAUSS, _GAUSS_RHO = 10, 7
-# Above the Lebesgue constant of that many Chebyshev points.
+# Above the Lebesgue constant of up to that many Chebyshev points.
 _LEBESGUE = 3
 _NARROWEST = 2.0**-34
 # Evaluations of the density: a count, so that the result does not depend on the machine.
-_MOST_WORK = 4_000_000
+_MOST_WORK = 8_000_000
 
 
 class _Kink(Exception):
@@ -83,6 +83,40 @@ class _Place:
     is_analytic: bool
 
 
+def _is_sliver(span: arb) -> bool:
+    return bool(span.rad() < _NARROWEST * (1 + abs(span.mid())))
+
+
+def _interpolated(analytic: Callable[[], list[_Term]], span: arb, tolerance: float) -> tuple[list[arb], arb] | None:
+    """Chebyshev coefficients for the sum of some terms, and how far that is from them; None if too far."""
+    try:
+        terms = analytic()
+    except _Kink:
+        return None
+    error, bound = sum(term.error for term in terms), sum(term.bound for term in terms)
+    strays = {n: 4 * bound * arb(_RHO) ** -n / (_RHO - 1) for n in range(4, _MOST_DEGREE + 1)}
+    degree = next((n for n, stray in strays.items() if stray <= tolerance / 4), None)
+    # Halving a small box does not lessen the error of its quadrature.
+    if degree is None or not (error <= tolerance or (error.is_finite() and span.rad() < 0.3)):
+        return None
+    cosines = [(arb(k) / degree).cos_pi() for k in range(2 * degree)]
+    halved = [1 if k % degree else 0.5 for k in range(degree + 1)]
+    values = [w * sum(term.value(span.mid() + span.rad() * x) for term in terms) for w, x in zip(halved, cosines, strict=False)]
+    sums = (sum(value * cosines[j * k % (2 * degree)] for k, value in enumerate(values)) for j in range(degree + 1))
+    return [2 * w * total / degree for w, total in zip(halved, sums, strict=True)], strays[degree] + (_LEBESGUE + 1) * error
+
+
+class Polynomial:
+    """A Chebyshev series on a span, for real or complex balls."""
+
+    def __init__(self, coefficients: list[arb], span: arb) -> None:
+        self._real = sum(c * arb_poly(fmpz_poly.chebyshev_t(k)) for k, c in enumerate(coefficients))
+        self._complex, self._span = acb_poly(self._real), span
+
+    def __call__(self, t: Any) -> Any:
+        return (self._complex if isinstance(t, acb) else self._real)((t - self._span.mid()) / self._span.rad())
+
+
 class Residuals:
     """Bounds on |f + Pv - v - centre|. ``work`` counts the density's evaluations."""
 
@@ -115,21 +149,26 @@ class Residuals:
         span = box.low.union(box.high)
         if not span.is_finite() or self.work > _MOST_WORK:
             return INFINITY
-        if index is None or span.rad() < _NARROWEST * (1 + abs(span.mid())):
-            terms = self._terms(index, _Place(box.cell, span, level, False))
+        if index is None or _is_sliver(span):
+            place = _Place(box.cell, span, level, False)
+            terms = [self._own_term(index, place, lambda t: 0), *self._step_terms(place)]
             return _most(sum(term.value(span) + arb(0, 1) * term.error for term in terms))
-        try:
-            terms = self._terms(index, _Place(box.cell, span, level, True))
-            error = sum(term.error for term in terms)
-            strays = 4 * sum(term.bound for term in terms) * arb(_RHO) ** -_DEGREE / (_RHO - 1)
-        except _Kink:
-            error = strays = INFINITY
-        if not strays <= tolerance or not (error <= tolerance or (error.is_finite() and span.rad() < 0.02)):
-            self.work += 2000
+        self.work += 2000
+        found = _interpolated(lambda: self._step_terms(_Place(box.cell, span, level, True)), span, tolerance)
+        if found is None:
             return max(self.over(index, half, level, tolerance) for half in box.halves())
-        nodes = (span.mid() + span.rad() * (arb(k) / _DEGREE).cos_pi() for k in range(_DEGREE + 1))
-        worst = max(_most(sum(term.value(t) for term in terms)) for t in nodes)
-        return (_LEBESGUE * (worst + error) + error + strays).upper()
+        return (found[1] + self._with_step(index, box, level, tolerance, Polynomial(found[0], span))).upper()
+
+    def _with_step(self, index: int, box: Box, level: int, tolerance: float, step: Polynomial) -> arb:
+        """The same with a polynomial for Pv. f may need far smaller boxes than Pv, and is cheap."""
+        span = box.low.union(box.high)
+        self.work += 300
+        if _is_sliver(span) or self.work > _MOST_WORK:
+            return _most(self._own_term(index, _Place(box.cell, span, level, False), step).value(span))
+        found = _interpolated(lambda: [self._own_term(index, _Place(box.cell, span, level, True), step)], span, tolerance)
+        if found is None:
+            return max(self._with_step(index, half, level, tolerance, step) for half in box.halves())
+        return (found[1] + sum(map(abs, found[0]))).upper()
 
     def _plain(self, expression: sp.Basic, place: _Place) -> sp.Basic:
         known = {
@@ -152,14 +191,13 @@ class Residuals:
             raise _Kink
         return _Term(function, bound, arb(0) if error is None else error)
 
-    def _terms(self, index: int | None, place: _Place) -> list[_Term]:
+    def _own_term(self, index: int | None, place: _Place, step: Callable[..., Any]) -> _Term:
         f, v = self._of(self._function, place), self._v
-        here = (
-            (lambda t: v.at_point(place.cell.lower, place.level))
-            if index is None
-            else v.panel(index, place.level)
-        )
-        terms = [self._simple(lambda t: f(t) - here(t) - self._centre, place)]
+        here = (lambda t: v.at_point(place.cell.lower, place.level)) if index is None else v.panel(index, place.level)
+        return self._simple(lambda t: f(t) - here(t) + step(t) - self._centre, place)
+
+    def _step_terms(self, place: _Place) -> list[_Term]:
+        terms, v = [], self._v
         for number, move in enumerate(self._kernel.moves):
             weight = self._of(move.probability, place)
             if weight(place.span).is_zero():
