@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from markovdecon.decoders.optimal import Viterbi
+from markovdecon.decoders.optimal import BCJR, Viterbi
 from markovdecon.decoders.passes import log_likelihood
 from markovdecon.decoders.rules import OneState
 from markovdecon.decoders.tables import Tables, tables_of
@@ -54,7 +54,9 @@ class Fit:
 def fit(samples: Any, *, sigma: Any = None, tau: Any = None, start: Any = None, p_one: Any = None) -> Fit:
     """Fit the parameters that are not given to one trace.
 
-    The likelihood has many peaks. The highest is sought from several guesses at the step's size.
+    The likelihood has many peaks, which are sought from several guesses at the step's size. The highest
+    is taken, among those at which the decoded bits look independent: on real recordings a fraction of
+    the true τ often scores higher, by cutting each step into a run of small ones.
     """
     trace = checked_signal(samples)
     if trace.ndim != 1 or len(trace) < 10 or not 1e-90 < np.ptp(trace) < 1e90:
@@ -65,18 +67,31 @@ def fit(samples: Any, *, sigma: Any = None, tau: Any = None, start: Any = None, 
     fixed = {name: float(real_number(value, name)) for name, value in given if value is not None}
     _system(**dict.fromkeys(_NAMES, 0.5) | fixed)
     head = trace[: _searched_length(trace)]
-    guesses = sorted(
-        ({**guess, **fixed} for guess in _guesses(head, fixed)), key=lambda guess: -_likelihood(head, **guess)
-    )
-    best = max(
-        (_climbed(head, guess, fixed) for guess in guesses[:4]), key=lambda found: found.log_likelihood
-    )
+    guesses = ({**guess, **fixed} for guess in _guesses(head, fixed))
+    by_step = {guess["tau"]: guess for guess in sorted(guesses, key=lambda guess: _likelihood(head, **guess))}
+    peaks: list[tuple[bool, Fit]] = []
+    for guess in sorted(by_step.values(), key=lambda guess: -_likelihood(head, **guess)):
+        if sum(credible for credible, _ in peaks) < 4:
+            peak = _climbed(head, guess, fixed)
+            peaks.append((not _splits_steps(peak, head), peak))
+    best = max(peaks, key=lambda peak: (peak[0], peak[1].log_likelihood))[1]
+    # A start that is off by one step makes a peak of its own.
+    hops = ({name: getattr(best, name) for name in _NAMES} | {"start": best.start + k * best.tau} for k in (0, 1, -1))
+    best = max([_climbed(head, hop | fixed, fixed) for hop in hops], key=lambda peak: peak.log_likelihood)
     while len(head) < len(trace):
         head = trace[: 4 * len(head)]
         best = _climbed(head, {name: getattr(best, name) for name in _NAMES}, fixed)
     if not math.isfinite(best.log_likelihood):
         raise AccuracyError("no staircase fits these samples")
     return best
+
+
+def _splits_steps(peak: Fit, trace: np.ndarray) -> bool:
+    """Whether rare ones come back to back far more often than independent bits could."""
+    if peak.p_one > 0.2:
+        return False
+    bits = BCJR(peak.system).decode(trace)
+    return bool(special.bdtrc(int(bits[1:] @ bits[:-1]) - 1, int(bits.sum()), max(peak.p_one, bits.mean())) < 1e-4)
 
 
 def _searched_length(trace: np.ndarray) -> int:
@@ -113,7 +128,8 @@ def _guesses(trace: np.ndarray, fixed: dict[str, float]) -> Iterator[dict[str, f
         p_one = min(max(abs(span / tau) / len(trace), 0.5 / len(trace)), 0.99)
         offset = float(np.angle(np.exp(2j * np.pi * (trace - trace[0]) / tau).sum())) * tau / (2 * np.pi)
         for start in {float(np.median(trace[:5])), trace[0] + offset, trace[0] + offset - tau}:
-            yield {"sigma": max(sigma, robust, abs(tau) / 50), "tau": tau, "start": start, "p_one": p_one}
+            off_level = math.sqrt(np.mean((((trace - start) / tau + 0.5) % 1 - 0.5) ** 2)) * abs(tau)
+            yield {"sigma": max(sigma, robust, off_level, floor), "tau": tau, "start": start, "p_one": p_one}
 
 
 def _periods(trace: np.ndarray, span: float, sigma: float) -> list[float]:

@@ -32,6 +32,10 @@ def _log(argument: sp.Expr, zone: sp.Expr) -> sp.Expr:
     return sp.expand_log(sp.log(rational)).xreplace(logs)
 
 
+def _with_erf(expression: sp.Expr) -> sp.Expr:
+    return sp.expand_mul(expression.replace(sp.erfc, lambda x: 1 - sp.erf(sp.factor(x))))
+
+
 def _normal(node: sp.Basic, zone: sp.Expr) -> sp.Basic:
     """For α and β strictly between 0 and 1."""
     if isinstance(node, sp.log):
@@ -50,11 +54,11 @@ def _normal(node: sp.Basic, zone: sp.Expr) -> sp.Basic:
     if isinstance(node, sp.erfc):
         return sp.erfc(sp.factor(sp.expand(parts[0])), evaluate=False)
     if isinstance(node, sp.Max) and len(parts) == 2:
-        gap = sp.expand_mul(parts[0] - parts[1])
-        # A difference of two erfcs has the sign of the opposite difference of their arguments.
+        gap = _with_erf(parts[0] - parts[1])
+        # erf is odd and increasing, so erf(a) ± erf(b) has the sign of a ± b.
         terms = gap.as_coefficients_dict()
-        if len(terms) == 2 and sum(terms.values()) == 0 and all(isinstance(term, sp.erfc) for term in terms):
-            gap = -sum(weight * term.args[0] for term, weight in terms.items())
+        if len(terms) == 2 and len({*map(abs, terms.values())}) == 1 and all(t.func == sp.erf for t in terms):
+            gap = sum(weight * term.args[0] for term, weight in terms.items())
         if (sign := sp.sign(sp.factor(sp.expand(gap)))).is_number:
             return parts[0] if sign > 0 else parts[1]
     return node.func(*parts) if parts else node
@@ -63,7 +67,7 @@ def _normal(node: sp.Basic, zone: sp.Expr) -> sp.Basic:
 def _is_zero(difference: sp.Expr, edges: bool) -> bool:
     for alpha, zone in product([ALPHA, 0, 1] if edges else [ALPHA], _ZONES):
         normal = _normal(_at(difference, alpha), zone)
-        if sp.expand_mul(normal.replace(sp.erfc, lambda x: 1 - sp.erf(sp.factor(x)))) != 0:
+        if _with_erf(normal) != 0:
             return False
     return True
 

@@ -25,7 +25,7 @@ def _with(verdict: Verdict, evidence: str) -> Verdict:
 def _conditional(name: str, theory: Theory, ergodic: Verdict) -> Verdict:
     """Errors along one path converge almost surely; by Fubini they do so given almost every input."""
     verdict = by_theorem(
-        f"{name}'s CBER tends to its BER for almost every input", f"{_HARRIS}, and Fubini's theorem", ergodic
+        f"For almost every input, the CBER of {name} tends to its BER", f"{_HARRIS}, and Fubini's theorem", ergodic
     )
     random = theory.cber(np.random.default_rng(1).integers(0, 2, 5000)).value
     return _with(
@@ -80,7 +80,7 @@ def one_state_claims(theory: Theory) -> Claims:
 def two_states_claims(theory: Theory) -> Claims:
     verdicts, kernel = theory.verdicts(), theory.process
     ergodic, drift = verdicts["unique ergodic law"], check_drift(kernel, printed.DRIFT_FUNCTION, epsilon=1)
-    shown = drift.reason.replace(str(kernel._as_function(printed.DRIFT_FUNCTION)), "the paper's")
+    shown = drift.reason.replace(str(kernel._as_function(printed.DRIFT_FUNCTION)), "the paper's function")
     yield (
         "Drift2",
         replace(

@@ -1,0 +1,168 @@
+"""The package's decoders through the public kit, and broken ones that it must catch."""
+
+from functools import partial
+from unittest import SkipTest
+
+import numpy as np
+import pytest
+from subjects import GAUSS, STICKY, Differences, Hysteresis, paper_system, queue, when
+
+import markovdecon as md
+from markovdecon.testing import ChannelLaws, DecoderLaws, EncoderLaws, ProcessLaws
+
+
+def laws_of(suite):
+    return [name for name in vars(suite) if name.startswith("test_")]
+
+
+def broken_laws(suite, **settings):
+    subject, broken = type("Laws", (suite,), {"examples": 10, **settings})(), set()
+    for name in laws_of(suite):
+        try:
+            getattr(subject, name)()
+        except AssertionError:
+            broken.add(name.removeprefix("test_"))
+        except SkipTest:
+            pass
+    return broken
+
+
+class TestOneState(DecoderLaws):
+    decoder = md.OneState
+
+
+class TestTwoStates(DecoderLaws):
+    decoder = md.TwoStates
+
+
+class TestHysteresisOnAMarkovSource(DecoderLaws):
+    decoder = Hysteresis
+    system = md.System(md.LaplaceChannel(0.5), source=STICKY)
+
+
+class TestDecisionFeedback(DecoderLaws):
+    decoder = md.OneState
+    system = md.System(GAUSS, md.FIR([1, 0.6, 0.3]), md.IIDSource(3))
+
+
+class TestLeaky(DecoderLaws):
+    decoder = md.OneState
+    system = md.System(GAUSS, md.LeakyIntegrator(0.5))
+
+
+@pytest.mark.parametrize("kind", [md.BCJR, md.Viterbi, partial(md.CausalBCJR, delay=2), partial(md.NStates, n=3), Differences])
+def test_decoders_without_a_rule_obey_the_laws_that_apply(kind):
+    assert broken_laws(DecoderLaws, decoder=staticmethod(kind)) == set()
+
+
+class PeeksAhead(md.Decoder):
+    delay = 0
+
+    def decode(self, samples):
+        return md.BCJR(self.system).decode(samples)
+
+
+class WrongSign(Differences):
+    def decode(self, samples):
+        return 1 - super().decode(samples)
+
+
+class IgnoresTheStart(Differences):
+    def decode(self, samples):
+        return (np.diff(samples, prepend=0) > 0.5).astype(int)
+
+
+class RunsFramesTogether(Differences):
+    def decode(self, samples):
+        return super().decode(np.ravel(samples)).reshape(np.shape(samples))
+
+
+class Unclipped(Differences):
+    def decode(self, samples):
+        return np.round(np.diff(samples, prepend=self.system.encoder.start))
+
+
+class DisobeysItsRule(md.OneState):
+    def decode(self, samples):
+        return super().decode(np.asarray(samples) - 0.15)
+
+
+@pytest.mark.parametrize(
+    ("kind", "caught_by"),
+    [
+        (PeeksAhead, {"causality", "stream_equals_batch", "no_better_than_causal_bcjr"}),
+        (WrongSign, {"recovery_without_noise"}),
+        (IgnoresTheStart, {"translation_equivariance"}),
+        (RunsFramesTogether, {"frames_are_decoded_apart"}),
+        (Unclipped, {"decisions_are_symbols_in_the_samples_shape"}),
+        (DisobeysItsRule, {"stream_equals_batch", "derived_kernel_agrees_with_the_running_decoder"}),
+    ],
+)
+def test_broken_decoders_are_caught(kind, caught_by):
+    assert broken_laws(DecoderLaws, decoder=kind, frames=1000) == caught_by
+
+
+def test_a_cber_that_misses_the_ber_is_caught(monkeypatch):
+    cber = md.Theory.cber
+    monkeypatch.setattr(md.Theory, "cber", lambda self, bits: cber(self, np.resize([0, 1], len(bits))))
+    assert broken_laws(DecoderLaws, decoder=md.OneState, system=paper_system()) == {"cber_tends_to_ber_for_random_inputs"}
+
+
+MATRIX = [[0.5, 0.25, 0.25], [0.5, 0, 0.5], [0.1, 0.1, 0.8]]
+
+
+class LeaksMass(md.FiniteChain):
+    def push(self, law, steps=1):
+        return 0.99 * super().push(law, steps)
+
+
+class WrongInvariantLaw(md.FiniteChain):
+    def stationary(self):
+        return np.full(len(self), 1 / len(self))
+
+
+class LazyOverSeveralSteps(md.FiniteChain):
+    def apply(self, function, steps=1):
+        return super().apply(function, min(steps, 1))
+
+
+class SamplesAnotherChain(md.FiniteChain):
+    def sample(self, length, start=None, seed=None):
+        return md.FiniteChain(np.full((3, 3), 1 / 3)).sample(length, start, seed)
+
+
+def test_broken_kernels_are_caught():
+    assert broken_laws(ProcessLaws, process=md.FiniteChain(MATRIX)) == broken_laws(ProcessLaws, process=queue()) == set()
+    assert broken_laws(ProcessLaws, process=WrongInvariantLaw(MATRIX)) == {"invariance", "cesaro_limit", "ergodic_limit"}
+    assert broken_laws(ProcessLaws, process=LazyOverSeveralSteps(MATRIX)) == {"chapman_kolmogorov"}
+    assert broken_laws(ProcessLaws, process=SamplesAnotherChain(MATRIX)) == {"ergodic_limit"}
+    with pytest.raises(AssertionError, match="mass"):
+        type("Laws", (ProcessLaws,), {"process": LeaksMass(MATRIX)})().test_mass_is_one()
+
+
+def test_broken_channels_and_encoders_are_caught():
+    class ScaleForSigma(md.Channel):
+        def density(self, x):
+            return md.LaplaceChannel.density(self, x / 2) / 2
+
+    class Heavy(md.Channel):
+        def density(self, x):
+            return 2 * md.GaussianChannel.density(self, x)
+
+    class WrongTail(md.GaussianChannel):
+        def tail(self, x):
+            return super().tail(2 * x)
+
+    class WrongSampler(md.GaussianChannel):
+        def sample(self, length, seed=None):
+            return md.LaplaceChannel(self.sigma).sample(length, seed)
+
+    class ComparesSymbols(md.Encoder):
+        def step(self, state, symbol):
+            return state, 5 if symbol == 1 else when(symbol > 3)
+
+    assert broken_laws(ChannelLaws, channel=ScaleForSigma) == {"sigma_is_the_standard_deviation"}
+    assert "mass_is_one" in broken_laws(ChannelLaws, channel=Heavy)
+    assert broken_laws(ChannelLaws, channel=WrongTail) == {"tail_is_the_integral_of_the_density"}
+    assert broken_laws(ChannelLaws, channel=WrongSampler) == {"samples_follow_the_density"}
+    assert broken_laws(EncoderLaws, encoder=ComparesSymbols()) == {"encode_follows_step"}
