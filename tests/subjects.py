@@ -93,7 +93,11 @@ def enumerated(system, samples):
     source, sigma = system.source, system.channel.sigma
     messages = np.array(list(product(range(len(source.levels)), repeat=len(samples))))
     noise = samples - system.encoder.encode(np.array(source.levels, dtype=float)[messages])
-    fits = -(noise**2) / (2 * sigma**2) if isinstance(system.channel, md.GaussianChannel) else -(2**0.5) * abs(noise) / sigma
+    fits = (
+        -(noise**2) / (2 * sigma**2)
+        if isinstance(system.channel, md.GaussianChannel)
+        else -(2**0.5) * abs(noise) / sigma
+    )
     first = np.array(source.probabilities, dtype=float)
     later = np.array(getattr(source, "matrix", [first] * len(first)), dtype=float)
     priors = np.log(first[messages[:, 0]]) + np.log(later[messages[:, :-1], messages[:, 1:]]).sum(axis=1)

@@ -16,7 +16,9 @@ def test_verify_finds_what_the_manual_says(capsys, tmp_path):
     claims = {claim["id"]: claim for claim in json.loads(capsys.readouterr().out)["claims"]}
     manual = (Path(__file__).parents[1] / "docs" / "paper.md").read_text(encoding="utf-8")
     rows = re.findall(r"^\| (`[^|]*`) \| (proved|supported|refuted) \|", manual, re.MULTILINE)
-    assert {name: claim["status"] for name, claim in claims.items()} == {name: status for names, status in rows for name in re.findall("`(.*?)`", names)}
+    assert {name: claim["status"] for name, claim in claims.items()} == {
+        name: status for names, status in rows for name in re.findall("`(.*?)`", names)
+    }
     assert float(claims["upper_bound"]["witness"]["d = 20"]) > 1e20
     assert "## Versions" in (tmp_path / "paper.md").read_text(encoding="utf-8")
 
@@ -28,7 +30,9 @@ def formulas():
 
 def test_corrupted_formulas_are_caught(formulas, monkeypatch):
     u, jump, formula = printed.TWO_STATES["d0"]
-    monkeypatch.setitem(printed.TWO_STATES, "d0", (u, jump, formula.subs(printed.D, printed.D + sp.Rational(1, 1000))))
+    monkeypatch.setitem(
+        printed.TWO_STATES, "d0", (u, jump, formula.subs(printed.D, printed.D + sp.Rational(1, 1000)))
+    )
     # This one is wrong only where no point is tried.
     u, jump, formula = printed.TWO_STATES["d1"]
     monkeypatch.setitem(printed.TWO_STATES, "d1", (u, jump, formula + printed.D * (printed.D + 1)))

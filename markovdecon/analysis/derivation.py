@@ -26,6 +26,8 @@ LEVEL = sp.Symbol("d", integer=True)
 PHASE = sp.Symbol("m", real=True)
 LEAKING_ERROR = sp.Symbol("e", real=True)
 MOST_NODES, MOST_HYBRID_NODES = 2500, 60
+# One entry for each finite part of the state.
+ByNode = tuple[sp.Expr, ...]
 _BEYOND = sp.Symbol("an_unbounded_amount", positive=True)
 
 
@@ -43,12 +45,19 @@ class Derivation:
     """For each input symbol: its kernel, and the probability of each decision as a function of the state."""
 
     kernels: tuple[Any, ...]
-    decisions: tuple[dict[sp.Expr, sp.Expr], ...]
+    decisions: tuple[dict[sp.Expr, ByNode], ...]
     start: Any
-    # What each finite part of the state stands for, and the indicator of those entered by an error.
+    # What each node stands for, the condition on the state that picks it, and 1 if an error leads to it.
     labels: tuple[Hashable, ...]
-    erred: sp.Expr
+    where: ByNode
+    erred: ByNode
     is_finite: bool
+
+    def joined(self, values: Sequence[sp.Expr]) -> sp.Expr:
+        """One function of the state, from one for each node."""
+        if len(values) == 1:
+            return values[0]
+        return sp.Piecewise(*zip(values, [*self.where[:-1], True], strict=True), evaluate=False)
 
 
 def derive(rule: TracedRule, trellis: Trellis, note_errors: bool = False) -> Derivation:
@@ -248,16 +257,12 @@ class _Deriver:
         where: list[sp.Basic],
         is_finite: bool,
     ) -> Derivation:
-        def by_node(values: list[Any]) -> sp.Expr:
-            if len(values) == 1:
-                return sp.S(values[0])
-            return sp.Piecewise(*zip(values, [*where[:-1], True], strict=True), evaluate=False)
-
-        decisions = [{v: by_node([row[v] for row in rows]) for v in self._rule.levels} for rows in decided]
-        erred = by_node([int(node.erred) for node in self._nodes])
-        return Derivation(
-            tuple(kernels), tuple(decisions), start, tuple(map(self._shown, self._places)), erred, is_finite
+        decisions = [{v: tuple(row[v] for row in rows) for v in self._rule.levels} for rows in decided]
+        labels, erred = (
+            tuple(map(self._shown, self._places)),
+            tuple(sp.S(int(node.erred)) for node in self._nodes),
         )
+        return Derivation(tuple(kernels), tuple(decisions), start, labels, tuple(where), erred, is_finite)
 
     def _shown(self, label: tuple[Any, ...]) -> Hashable:
         error, memory, erred = label

@@ -9,16 +9,16 @@ import sympy as sp
 from flint import ctx
 from scipy import sparse
 
-from markovdecon.analysis.derivation import Derivation
+from markovdecon.analysis.derivation import LEVEL, Derivation
 from markovdecon.errors import AccuracyError, InvariantLawError
 from markovdecon.markov.environment import RandomEnvironmentChain
 from markovdecon.markov.finite.chain import FiniteChain
 from markovdecon.markov.hybrid.kernel import HybridKernel
 from markovdecon.markov.lattice.chain import PhasedChain
-from markovdecon.markov.lattice.increments import value_at
 from markovdecon.markov.lattice.truncation import BITS, reachable
 from markovdecon.markov.plans import HorizonMean, Plan
 from markovdecon.model.sources import Source
+from markovdecon.numerics.balls import tight_ball
 from markovdecon.numerics.estimate import Estimate
 
 # The cost of a decision, given the input.
@@ -45,12 +45,15 @@ class ErrorProcess:
         # A hybrid kernel knows σ by name, which spares it a new translation of these for each value.
         later = isinstance(kernels[0], HybridKernel) and len(source._rows()) == 1
         known = {s: value for s, value in values.items() if not (later and s in kernels[0]._bindings)}
-        decisions = [{v: p.subs(known) for v, p in row.items()} for row in derivation.decisions]
-        start, erred = derivation.start, derivation.erred
+
+        def function(by_node: Sequence[sp.Expr]) -> Any:
+            placed = [value.subs(known) for value in by_node]
+            return _floats(placed) if finite else derivation.joined(placed)
+
+        decisions = [{v: function(p) for v, p in row.items()} for row in derivation.decisions]
+        start, erred = derivation.labels[0] if finite else derivation.start, function(derivation.erred)
         if finite:
-            states = [(phase, 0) for phase in sorted(kernels[0].phases, key=lambda phase: phase != start[0])]
-            decisions = [{v: _values(p, kernels[0], states) for v, p in row.items()} for row in decisions]
-            erred, start = _values(erred, kernels[0], states), derivation.labels[0]
+            states = [(condition.rhs, 0) for condition in derivation.where]
             kernels = [FiniteChain(_matrix(kernel, states), derivation.labels) for kernel in kernels]
         named, rows = dict(zip(source._floats()[0].tolist(), kernels, strict=True)), source._rows()
         chain = (
@@ -98,9 +101,9 @@ class ErrorProcess:
         return self.carry_out(from_start)
 
 
-def _values(function: sp.Expr, chain: PhasedChain, states: Sequence[Any]) -> np.ndarray:
+def _floats(numbers: Sequence[sp.Expr]) -> np.ndarray:
     with ctx.workprec(BITS):
-        return np.array([float(value_at(function, chain, state)) for state in states])
+        return np.array([float(tight_ball(number, LEVEL, 0)) for number in numbers])
 
 
 def _matrix(chain: PhasedChain, states: Sequence[Any]) -> sparse.csr_array:

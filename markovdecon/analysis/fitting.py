@@ -76,7 +76,10 @@ def fit(samples: Any, *, sigma: Any = None, tau: Any = None, start: Any = None, 
             peaks.append((not _splits_steps(peak, head), peak))
     best = max(peaks, key=lambda peak: (peak[0], peak[1].log_likelihood))[1]
     # A start that is off by one step makes a peak of its own.
-    hops = ({name: getattr(best, name) for name in _NAMES} | {"start": best.start + k * best.tau} for k in (0, 1, -1))
+    hops = (
+        {name: getattr(best, name) for name in _NAMES} | {"start": best.start + k * best.tau}
+        for k in (0, 1, -1)
+    )
     best = max([_climbed(head, hop | fixed, fixed) for hop in hops], key=lambda peak: peak.log_likelihood)
     while len(head) < len(trace):
         head = trace[: 4 * len(head)]
@@ -91,7 +94,9 @@ def _splits_steps(peak: Fit, trace: np.ndarray) -> bool:
     if peak.p_one > 0.2:
         return False
     bits = BCJR(peak.system).decode(trace)
-    return bool(special.bdtrc(int(bits[1:] @ bits[:-1]) - 1, int(bits.sum()), max(peak.p_one, bits.mean())) < 1e-4)
+    return bool(
+        special.bdtrc(int(bits[1:] @ bits[:-1]) - 1, int(bits.sum()), max(peak.p_one, bits.mean())) < 1e-4
+    )
 
 
 def _searched_length(trace: np.ndarray) -> int:

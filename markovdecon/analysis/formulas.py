@@ -97,7 +97,9 @@ def _cases(formula: sp.Expr, depth: int) -> str:
 
 def _tidy(formula: sp.Expr) -> sp.Expr:
     """Cases outermost, as long as they stay few."""
-    if len(formula.atoms(sp.Piecewise)) <= 4 and not isinstance(formula, sp.Piecewise):
+    if sum(len(case.args) for case in formula.atoms(sp.Piecewise)) <= 12 and not isinstance(
+        formula, sp.Piecewise
+    ):
         return sp.piecewise_fold(formula)
     if isinstance(formula, sp.Piecewise):
         return sp.Piecewise(*((_tidy(value), when) for value, when in formula.args), evaluate=False)
@@ -107,7 +109,9 @@ def _tidy(formula: sp.Expr) -> sp.Expr:
 def formulas_of(derivation: Derivation, source: Source, notes: tuple[str, ...]) -> Formulas:
     names, kernels = source._floats()[0].tolist(), derivation.kernels
     errors = [
-        sp.Add(*(p for v, p in row.items() if v != u))
+        derivation.joined(
+            [sp.Add(*node) for node in zip(*(p for v, p in row.items() if v != u), strict=True)]
+        )
         for u, row in zip(source.levels, derivation.decisions, strict=True)
     ]
     cdf = {}

@@ -24,13 +24,17 @@ from markovdecon.decoders.rules import RuleDecoder
 from markovdecon.decoders.tracing import TracedRule, trace
 from markovdecon.errors import AnalysisError, InputError, InvariantLawError, RuleError
 from markovdecon.markov.environment import RandomEnvironmentChain
+from markovdecon.markov.hybrid.collocation import MemoryOutside
 from markovdecon.markov.hybrid.kernel import HybridKernel
+from markovdecon.markov.hybrid.refinement import Undefined
 from markovdecon.markov.plans import AsymptoticVariance, RunLength
 from markovdecon.markov.traces import step_means
+from markovdecon.model.channels import SIGMA, has_cases
 from markovdecon.model.trellis import Trellis
 from markovdecon.numerics.estimate import Estimate, as_probability
 from markovdecon.numerics.exact import whole_number
 from markovdecon.numerics.inexact import Inexact
+from markovdecon.numerics.patience import sympy_may_fail
 from markovdecon.numerics.regions import Unsolved
 
 _INSTEAD = "simulate() estimates the error rate of any decoder"
@@ -47,6 +51,12 @@ def _squared(decision: sp.Expr, symbol: sp.Expr) -> sp.Expr:
 @lru_cache(maxsize=64)
 def _derived(rule: TracedRule, trellis: Trellis, note_errors: bool) -> Derivation:
     return derive(rule, trellis, note_errors)
+
+
+def _has_many_cases(rule: TracedRule) -> bool:
+    """Whether the rule compares densities in pieces, whose ends lie in an order that depends on σ."""
+    formulas = [formula for step in rule.steps for formula in (step.decision, step.advance)]
+    return has_cases(rule.noise.density) and any(formula.has(SIGMA) for formula in formulas)
 
 
 def analyze(decoder: Decoder) -> "Theory":
@@ -77,6 +87,8 @@ class Theory:
         with self._explained():
             self._trellis = decoder.system._trellis()
             try:
+                if _has_many_cases(self._rule):
+                    raise Unsolved
                 self._derivation = _derived(self._rule, self._trellis, False)
             except Unsolved:
                 self._rule = trace(decoder, symbolic=False)
@@ -84,7 +96,9 @@ class Theory:
             self._errors = self._at_sigma(self._derivation)
         self.environment_chain: RandomEnvironmentChain = self._errors.chain
         self.process: Any = self.environment_chain.averaged()
-        chances = sp.Tuple(*(p for row in self._derivation.decisions for p in row.values()))
+        chances = sp.Tuple(
+            *(p for row in self._derivation.decisions for nodes in row.values() for p in nodes)
+        )
         self._is_exact = all(kernel.is_exact for kernel in self._derivation.kernels) and not chances.has(
             Inexact
         )
@@ -92,16 +106,22 @@ class Theory:
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
+        """Put a failure in terms of the decoder, and say what to do instead."""
         name = type(self.decoder).__name__
         try:
-            yield
+            with sympy_may_fail():
+                yield
+        except InvariantLawError as error:
+            advice = "ber(horizon=K) and simulate() still work"
+            raise InvariantLawError(f"{name} has no limit here, since {error}. {advice}") from error
         except AnalysisError as error:
-            raise AnalysisError(f"{name} cannot be analysed: {error}; {_INSTEAD}") from error
-        except InputError as error:
-            if "the memory must stay" not in str(error):
-                raise
-            raise RuleError(
-                f"{name}.rule: {error}. Widen the Interval, clip with Min and Max, or add the missing case"
+            raise type(error)(f"{name} cannot be analysed: {error}; {_INSTEAD}") from error
+        except MemoryOutside as error:
+            advice = "Widen the Interval, clip with Min and Max, or add the missing case"
+            raise RuleError(f"{name}.rule: {error}. {advice}") from error
+        except Undefined as error:
+            raise AnalysisError(
+                f"{name} cannot be analysed: a derived formula is undefined; {_INSTEAD}"
             ) from error
 
     def _at_sigma(self, derivation: Derivation, finite: bool = True) -> ErrorProcess:
@@ -124,7 +144,8 @@ class Theory:
 
     def formulas(self) -> Formulas:
         """The transition probabilities and the error function, with σ symbolic."""
-        return formulas_of(self._derivation, self._source, self.notes)
+        with self._explained():
+            return formulas_of(self._derivation, self._source, self.notes)
 
     def symbolic_process(self) -> Any:
         """The error process with σ as a symbol, for claims about every noise level."""
@@ -165,19 +186,10 @@ class Theory:
         if certify or digits is not None:
             return self._certified(cost, horizon, digits)
         function = self._errors.mean_cost(cost)
-        with self._as_recurrence():
+        with self._explained():
             return self._honest(
                 self._errors.over(horizon, function) if horizon else self._errors.limit(function)
             )
-
-    @contextmanager
-    def _as_recurrence(self) -> Iterator[None]:
-        try:
-            yield
-        except InvariantLawError as error:
-            raise InvariantLawError(
-                f"{type(self.decoder).__name__} has no limit here, since {error}. ber(horizon=K) and simulate() still work"
-            ) from error
 
     def _honest(self, estimate: Estimate) -> Estimate:
         """Allow for a tail of the noise that sympy found: in floats it may be a difference of numbers near 1."""
@@ -189,7 +201,7 @@ class Theory:
         if not self._is_exact:
             raise AnalysisError(f"no enclosure can be given. {self.notes[-1]}")
         errors = self._exact_errors()
-        with self._as_recurrence():
+        with self._explained():
             return certified_mean(
                 errors, cost, horizon, None if digits is None else whole_number(digits, "digits", 1, 1000)
             )
@@ -197,9 +209,10 @@ class Theory:
     def cber(self, bits: Any, periodic: bool = False) -> Estimate:
         """The share of wrong symbols for this input. With ``periodic``, its limit as the input repeats."""
         symbols, costs = self._source._symbols(self._message(bits)), self._errors.costs(_wrong)
-        return as_probability(
-            self._honest(self.environment_chain.path_mean(costs, symbols, self.start, periodic))
-        )
+        with self._explained():
+            return as_probability(
+                self._honest(self.environment_chain.path_mean(costs, symbols, self.start, periodic))
+            )
 
     def error_probabilities(self, bits: Any) -> np.ndarray:
         """For this input, the probability of an error at each step. Their mean is the CBER."""

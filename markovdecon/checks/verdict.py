@@ -11,6 +11,7 @@ from markovdecon.markov.environment import RandomEnvironmentChain
 from markovdecon.markov.levels import LevelKernel
 from markovdecon.markov.process import Kernel
 from markovdecon.markov.spans import PROOF_BITS
+from markovdecon.numerics.patience import sympy_may_fail
 
 Status = Literal["proved", "supported", "refuted", "undecided"]
 _STRENGTH: list[Status] = ["undecided", "supported", "proved"]
@@ -95,7 +96,7 @@ def careful(claim: str, kernel: Any, check: Callable[[], Verdict], needs_numbers
             claim, "undecided", f"This check needs a number for {names}: substitute one with subs."
         )
     try:
-        with ctx.workprec(PROOF_BITS):
+        with ctx.workprec(PROOF_BITS), sympy_may_fail():
             verdict = check()
     except AnalysisError as error:
         return Verdict(claim, "undecided", f"The check could not be made: {error}.")

@@ -1,15 +1,32 @@
 """``markovdecon simulate``."""
 
+import pickle
 from argparse import Namespace
-from collections.abc import Iterator
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 from markovdecon.analysis.simulation import simulate
 from markovdecon.cli.building import USER_MODULES, decoder_of, system_of
 from markovdecon.cli.showing import progress_bar
 from markovdecon.errors import InputError
 from markovdecon.files.writing import as_json
+
+
+class _ByValue(Executor):
+    """Sends each call as bytes, which the scheduler passes on without needing the user's classes."""
+
+    def __init__(self, executor: Executor, dumps: Callable[[Any], bytes]) -> None:
+        self._executor, self._dumps = executor, dumps
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
+        return self._executor.submit(_call, self._dumps(partial(function, *arguments, **options)))
+
+
+def _call(packed: bytes) -> Any:
+    return pickle.loads(packed)()
 
 
 @contextmanager
@@ -31,7 +48,7 @@ def _cluster(address: str | None) -> Iterator[tuple[Executor | None, int]]:
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
     with client:
-        yield client.get_executor(pure=False), 2 * max(sum(client.nthreads().values()), 1)
+        yield _ByValue(client.get_executor(pure=False), cloudpickle.dumps), 2 * max(sum(client.nthreads().values()), 1)
 
 
 def run(options: Namespace) -> None:

@@ -37,7 +37,7 @@ def posteriors(tables: Tables, frames: np.ndarray, delay: int | None, best_path:
     laws, done = np.empty((count, length, tables.symbols)), np.zeros(count, dtype=bool)
     delay = None if delay is None or delay >= length else delay
     per_row = length * (len(tables.edges) + tables.nodes)
-    rows = 1 + 127 * tables.edges[:, 4].max()
+    rows = 1 + 127 * (tables.reach or 0)
     if per_row * min(rows, 8) <= _EASY_CELLS:
         work = _blank_work(tables, rows, length, min(per_row * rows, _EASY_CELLS))
         lag = length if delay is None else delay
@@ -82,7 +82,7 @@ class Pass:
         self._frame, self._forgetful = frame, forgetful
         self._segments: dict[int, _Segment] = {}
         self._logs: int | None = MAXIMA if best_path else None
-        self._work = _blank_work(tables, 1 + tables.edges[:, 4].max(), 16, 1024)
+        self._work = _blank_work(tables, 1 + (tables.reach or 0), 16, 1024)
         recursions.restart(self._work, self._logs)
         # The samples received, the steps taken, and the posteriors given out.
         self._received = self._time = self._given = 0
@@ -181,7 +181,7 @@ class Pass:
 
     def _grow(self) -> None:
         tables, (marks, belief, steps, cells, scalings) = self._tables, self._work
-        wide = marks[1] + tables.edges[:, 4].max()
+        wide = marks[1] + (tables.reach or 0)
         needs = wide, marks[2] + 1, marks[3] + wide * (len(tables.edges) + tables.nodes)
         rooms = belief.shape[2], len(steps), len(cells)
         rows, length, size = (

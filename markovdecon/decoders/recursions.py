@@ -8,12 +8,13 @@ underflowed. While that share stays negligible, the states that were cut off mat
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from markovdecon.decoders.tables import Tables
 from markovdecon.numerics.jitting import call_back, inline, jit, log_add_exp
+from markovdecon.numerics.lanes import LANES, exponentiate
 
 SUMS, MAXIMA = 0, 1
 DONE, NO_ROOM, TOO_NARROW = 0, 1, 2
@@ -48,10 +49,21 @@ def _times(a: float, b: float, logs: int | None) -> float:
     return a * b if logs is None else a + b
 
 
+@jit
+def _rows(count: int, reach: int | None) -> int:
+    """Without a count there is one row and no rise. The compiler then drops the loops over rows."""
+    return 1 if reach is None else count
+
+
+@jit
+def _rise(rise: Any, reach: int | None) -> int:
+    return 0 if reach is None else rise
+
+
 @inline
 def _step_back(
     edges: np.ndarray,
-    reach: int,
+    reach: int | None,
     steps: np.ndarray,
     cells: np.ndarray,
     step: int,
@@ -60,7 +72,8 @@ def _step_back(
 ) -> None:
     """From ``share[0]``, the posterior of the states after a step, to that before it and the symbol's."""
     begin, rows, low, kept = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
-    wide, scales = rows + reach, begin + len(edges) * rows
+    rows, low, kept = _rows(rows, reach), _rise(low, reach), _rows(kept, reach)
+    wide, scales = rows + _rise(reach, reach), begin + len(edges) * rows
     for node in range(share.shape[1]):
         for j in range(wide):
             inside = low <= j < low + kept
@@ -72,7 +85,7 @@ def _step_back(
     for symbol in range(len(law)):
         law[symbol] = 0.0
     for e in range(len(edges)):
-        source, target, rise, total = _u(edges[e, 0]), _u(edges[e, 1]), edges[e, 4], 0.0
+        source, target, rise, total = _u(edges[e, 0]), _u(edges[e, 1]), _rise(edges[e, 4], reach), 0.0
         for j in range(rows):
             flow = cells[_u(begin + e * rows + j)] * share[1, target, _u(j + rise)]
             share[0, source, j] += flow
@@ -89,7 +102,7 @@ def _u(index: int) -> np.uint64:
 @jit
 def backward(tables: Tables, work: Work, share: np.ndarray, laws: np.ndarray) -> None:
     """The posteriors of the last steps on the tape, one for each row of ``laws``."""
-    edges, reach, law = tables.edges, tables.edges[:, 4].max(), np.empty(tables.symbols)
+    edges, reach, law = tables.edges, tables.reach, np.empty(tables.symbols)
     steps, cells, first = work.steps, work.cells, work.marks[2] - len(laws)
     for k in range(len(laws) - 1, -1, -1):
         _step_back(edges, reach, steps, cells, first + k, share, law)
@@ -135,18 +148,19 @@ def forward(
         work,
     )
     first, rows, step, used = marks[0], marks[1], marks[2], marks[3]
-    reach, room = edges[:, 4].max(), belief.shape[2]
+    reach, room = tables.reach, belief.shape[2]
     nothing, faint, most_taint, priors = 0.0, math.exp(-depth), _MOST_TAINT, tables.priors
     if logs is not None:
         nothing, faint, most_taint, priors = -math.inf, -depth, math.log(_MOST_TAINT), np.log(tables.priors)
     after, share, law = np.empty_like(belief), np.empty_like(belief), np.empty(tables.symbols)
     outputs, fits, constants = (
         np.empty(len(offsets) * room),
-        np.empty(len(offsets) * room + 1),
+        np.zeros(len(offsets) * room + LANES),
         tables.constants,
     )
     for k in range(len(samples)):
-        wide = rows + reach
+        rows, margin = _rows(rows, reach), _rise(reach, reach)
+        wide = rows + margin
         scales = used + len(edges) * rows
         if wide > room or step >= len(steps) or scales + nodes * wide > len(cells):
             return k, NO_ROOM
@@ -155,14 +169,14 @@ def forward(
             for j in range(wide):
                 outputs[_u(o * wide + j)] = offsets[o] + base + tables.pitch * j
         call_back(tables.likelihood, samples[k], len(offsets) * wide, outputs, constants, fits)
+        constant = fits[len(offsets) * wide]
         if logs is None:
-            for j in range(len(offsets) * wide):
-                fits[j] = math.exp(fits[j])
+            exponentiate(fits, len(offsets) * wide)
         for node in range(nodes):
             for j in range(wide):
                 after[0, node, j] = after[1, node, j] = nothing
         for e in range(len(edges)):
-            source, target, rise = _u(edges[e, 0]), _u(edges[e, 1]), edges[e, 4]
+            source, target, rise = _u(edges[e, 0]), _u(edges[e, 1]), _rise(edges[e, 4], reach)
             for j in range(rows):
                 gain, to = _times(priors[e], fits[_u(edges[e, 3] * wide + j + rise)], logs), _u(j + rise)
                 flow = cells[_u(used + e * rows + j)] = _times(belief[0, source, j], gain, logs)
@@ -187,10 +201,11 @@ def forward(
         if logs is not None:
             _tape_from_logs(edges, cells[used:scales], cells[scales:], after, rows, wide, logs)
         begin, end, scale = (
-            max(low - reach, 0),
-            min(high + reach + 1, wide),
+            max(low - margin, 0),
+            min(high + margin + 1, wide),
             1 / best if logs is None else -best,
         )
+        begin, end = _rise(begin, reach), _rows(end, reach)
         for node in range(nodes):
             for j in range(begin, end):
                 guards = (j < low and begin > 0) or (j > high and end < wide)
@@ -198,7 +213,7 @@ def forward(
                 taint = weight if guards else _times(after[1, node, _u(j)], scale, logs)
                 belief[1, node, _u(j - begin)] = taint + UNDERFLOW if logs is None else taint
         steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3] = used, rows, begin, end - begin
-        scalings[step, 0], scalings[step, 1] = best, fits[len(offsets) * wide]
+        scalings[step, 0], scalings[step, 1] = best, constant
         first, rows, step, used = first + begin, end - begin, step + 1, scales + nodes * wide
         marks[0], marks[1], marks[2], marks[3] = first, rows, step, used
         slot = k + len(laws) - len(samples)

@@ -1,5 +1,6 @@
 """A traced rule, written out as a numba loop."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -14,25 +15,34 @@ from markovdecon.model.encoders import INPUT, TracedEncoder
 from markovdecon.numerics.charts import COORDINATE, NO_CHART, Chart
 from markovdecon.numerics.compiling import ScalarCode, constant_values
 from markovdecon.numerics.jitting import compiled
+from markovdecon.numerics.odds import GROWTH, ODDS, as_products
 
 _LOOP = """
 def run(samples, states, decisions, laws, constants):
     for frame in range(len(samples)):
         {load}
-        _t = states[frame, -1]
+        _odds, _t = states[frame, -2], states[frame, -1]
         for k in range(samples.shape[1]):
             {idle}
             r = samples[frame, k] - idle
-            {step}
-            if not ({sound}):
-                states[frame, -1] = _t
-                return frame, k, r, decision, _u
+            {shortcut}
+                {step}
+                if not ({sound}):
+                    return frame, k, r, decision, _u
+                {resume}
             decisions[frame, k] = np.uint8(decision)
             {advance}
         {store}
-        states[frame, -1] = _t
+        states[frame, -2], states[frame, -1] = _odds, _t
     return -1, 0, 0.0, 0.0, 0.0
 """
+# While the shortcut is taken only the odds are kept, and the log-odds are NaN.
+_SHORTCUT = """{growth}
+            {products}
+            if safe:
+                _odds, _t = next_odds, math.nan
+            else:
+                _t = _t if _t == _t else math.log(_odds)"""
 
 
 def _as_index(formula: sp.Expr, values: Sequence[sp.Expr]) -> sp.Expr:
@@ -65,6 +75,15 @@ def _chart(memory: Finite | Interval | None, steps: Sequence[Step]) -> Chart:
     return Chart.suited_to(MEMORY, memory.lower, memory.upper, [steps[0].memory])
 
 
+def _shortcut(code: ScalarCode, targets: dict[str, sp.Basic]) -> str | None:
+    if (found := as_products([targets["decision"], targets["_u"]], targets["_t"], RESIDUAL)) is None:
+        return None
+    products = dict(zip(("decision", "_u", "next_odds"), found.formulas, strict=True))
+    checks = {f"check{k}": check for k, check in enumerate(found.checks)}
+    lines = code.assign(products | checks, 12) + f"\n{' ' * 12}safe = {' & '.join(checks)} & (decision + _u == decision + _u)"
+    return _SHORTCUT.format(growth=code.assign({GROWTH.name: sp.exp(found.exponent)}, 12), products=lines)
+
+
 @lru_cache(maxsize=256)
 def _source(
     steps: tuple[Step, ...],
@@ -73,7 +92,7 @@ def _source(
     encoder: TracedEncoder,
     soft: bool,
 ) -> tuple[str, tuple[sp.Expr, ...]]:
-    code, chart, cases = ScalarCode([*encoder.state, INPUT, RESIDUAL, COORDINATE]), _chart(memory, steps), []
+    code, chart, cases = ScalarCode([*encoder.state, INPUT, RESIDUAL, COORDINATE, ODDS, GROWTH]), _chart(memory, steps), []
     for index, step in enumerate(steps):
         targets = {
             "decision": _as_index(chart.function(step.decision), levels),
@@ -86,14 +105,17 @@ def _source(
         for slot, p in enumerate(step.posterior if soft else ()):
             targets[f"laws[frame, k, {slot + len(levels) - len(step.posterior)}]"] = chart.function(p)
         opening = "else" if index == len(steps) - 1 else f"{'el' * (index > 0)}if _t == {index}"
-        cases.append(f"{opening if len(steps) > 1 else 'if True'}:\n{' ' * 16}{code.assign(targets, 16)}")
+        cases.append(f"{opening if len(steps) > 1 else 'if True'}:\n{' ' * 20}{code.assign(targets, 20)}")
+    shortcut = _shortcut(code, targets) if chart.log_odds and not soft else None
     sound = "decision == decision and _u == _u and _t == _t"
     if isinstance(memory, Interval) and not chart.log_odds:
         margin = float(memory.upper - memory.lower) * 1e-12
         sound += f" and {float(memory.lower) - margin!r} <= _t <= {float(memory.upper) + margin!r}"
     source = _LOOP.format(
         idle=code.assign({"idle": encoder.output.subs(INPUT, 0)}, 12),
-        step=f"\n{' ' * 12}".join(cases),
+        shortcut=shortcut or "if True:",
+        resume="_odds = math.exp(_t)" if shortcut else "",
+        step=f"\n{' ' * 16}".join(cases),
         sound=sound,
         advance=code.assign(dict(zip(map(str, encoder.state), encoder.after, strict=True)), 12)
         if encoder.state
@@ -117,17 +139,18 @@ class RuleCode:
             first = float(self._chart.coordinate_of(float(memory.start)))
         else:
             first = memory.values.index(memory.start) if memory else 0
-        self._start = np.r_[encoder.states(1)[0], first]
+        self._start = np.r_[encoder.states(1)[0], math.nan, first]
 
     def states(self, frames: int) -> np.ndarray:
-        """For each frame, the tracked encoder state and then the memory, at their starts."""
+        """For each frame, the tracked encoder state, the odds and the memory, at their starts."""
         return np.tile(self._start, (frames, 1))
 
     def memory_of(self, states: np.ndarray) -> np.ndarray:
         """The value of the memory in each of the states."""
         if isinstance(self._rule.memory, Finite):
             return np.array(self._rule.memory.values, dtype=float)[states[:, -1].astype(int)]
-        return self._chart.value_at(states[:, -1])
+        with np.errstate(divide="ignore"):
+            return self._chart.value_at(np.where(np.isnan(states[:, -1]), np.log(states[:, -2]), states[:, -1]))
 
     def run(self, frames: np.ndarray, states: np.ndarray, offset: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Decisions and posteriors. ``states`` is moved on in place."""

@@ -13,6 +13,7 @@ from markovdecon.decoders.rule_code import RuleCode
 from markovdecon.decoders.steps import Finite, Interval, Step
 from markovdecon.decoders.tracing import TracedRule, trace
 from markovdecon.errors import InputError
+from markovdecon.model.channels import has_cases
 from markovdecon.model.encoders import Integrator
 from markovdecon.model.system import System
 
@@ -96,22 +97,25 @@ class OneState(RuleDecoder):
             u: p * self.likelihood(residual, u)
             for u, p in zip(source.levels, source.probabilities, strict=True)
         }
-        likeliest = _likeliest(weights, {u: abs(residual - self.system.encoder.response(u)) for u in weights})
+        likeliest = _likeliest(self.system, residual, weights)
         decision = likeliest if self.criterion == "map" or len(weights) == 2 else _nearest_to_mean(weights)
         return Step(decision, likeliest, posterior=[w / sum(weights.values()) for w in weights.values()])
 
 
-def _likeliest(weights: dict[sp.Expr, sp.Expr], distances: dict[sp.Expr, sp.Expr]) -> sp.Expr:
+def _likeliest(system: System, residual: sp.Expr, weights: dict[sp.Expr, sp.Expr]) -> sp.Expr:
+    priors = dict(zip(system.source.levels, system.source.probabilities, strict=True))
+
     def beats(u: sp.Expr, v: sp.Expr) -> sp.Basic:
-        if not (weights[u] + weights[v]).has(sp.Piecewise, sp.Max, sp.Heaviside):
+        a, b = system.encoder.response(u), system.encoder.response(v)
+        nearer = sp.sign(b - a) * (residual - (a + b) / 2) <= 0
+        if priors[u] == priors[v] and system.channel._favours_the_nearest():
+            return nearer
+        if not has_cases(gap := weights[u] - weights[v]):
             return sp.Ge(weights[u], weights[v], evaluate=False)
         # A flat or vanishing density leaves whole intervals tied. The nearer level then wins.
-        gap = weights[u] - weights[v]
-        return sp.Gt(gap, 0, evaluate=False) | (
-            sp.Eq(gap, 0, evaluate=False) & (distances[u] <= distances[v])
-        )
+        return sp.Gt(gap, 0, evaluate=False) | (sp.Eq(gap, 0, evaluate=False) & nearer)
 
-    levels = [u for u, weight in weights.items() if weight != 0]
+    levels = [u for u, p in priors.items() if p != 0]
     cases = [(u, sp.And(*(beats(u, v) for v in levels[k + 1 :]))) for k, u in enumerate(levels)]
     return Piecewise(*cases, evaluate=False)
 

@@ -7,7 +7,7 @@ import numpy as np
 import sympy as sp
 
 from markovdecon.errors import AnalysisError, InputError
-from markovdecon.model.channels import RESIDUAL, SIGMA, Channel
+from markovdecon.model.channels import RESIDUAL, SIGMA, Channel, has_cases
 from markovdecon.model.system import System
 from markovdecon.numerics.charts import NO_CHART
 from markovdecon.numerics.compiling import ScalarCode, constant_values
@@ -47,6 +47,8 @@ class Tables(NamedTuple):
     # rise as a whole number.
     edges: np.ndarray
     rises: np.ndarray
+    # The largest rise, or None if nothing is counted.
+    reach: int | None
     priors: np.ndarray
     offsets: np.ndarray
     pitch: float
@@ -61,7 +63,7 @@ class Tables(NamedTuple):
 def _likelihood_source(density: sp.Expr) -> tuple[str, tuple[sp.Expr, ...]]:
     shifted = density.subs(RESIDUAL, RESIDUAL - _GAP)
     # A density that may vanish at the nearest output is measured from its usual height instead.
-    if density.has(sp.Piecewise, sp.Max, sp.Heaviside):
+    if has_cases(density):
         value, base = sp.log(shifted * SIGMA, evaluate=False), -sp.log(SIGMA)
     else:
         value, base = (NO_CHART.function(sp.log(x, evaluate=False)) for x in (shifted / density, density))
@@ -107,6 +109,7 @@ def tables_of(system: System) -> Tables:
         laws.shape[1],
         table[:, :5].astype(np.int64),
         table[:, 4].copy(),
+        int(table[:, 4].max()) or None,
         table[:, 5].copy(),
         np.array(list(offsets), dtype=float),
         float(trellis.pitch / trellis.pole),

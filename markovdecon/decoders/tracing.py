@@ -9,9 +9,9 @@ import sympy as sp
 
 from markovdecon.decoders.steps import Finite, Interval, Step
 from markovdecon.errors import InputError, RuleError
-from markovdecon.model.channels import RESIDUAL, SIGMA
+from markovdecon.model.channels import RESIDUAL, SIGMA, has_cases
 from markovdecon.numerics.exact import exact, indicator
-from markovdecon.numerics.exponentials import fraction
+from markovdecon.numerics.exponentials import fraction, with_exponentials
 from markovdecon.numerics.noise import Noise
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ def leaves(expression: sp.Expr) -> Iterator[sp.Expr]:
 
 def _formula(value: Any, part: str, rule: TracedRule) -> sp.Expr:
     try:
-        formula = indicator(exact(value, f"the {part} of {rule.name}.rule"))
+        formula = with_exponentials(indicator(exact(value, f"the {part} of {rule.name}.rule")))
     except InputError as error:
         raise RuleError(str(error)) from None
     for symbol in formula.free_symbols - {RESIDUAL, MEMORY, SIGMA}:
@@ -141,7 +141,7 @@ def _checked(step: Step, now: Any, rule: TracedRule) -> Step:
         for leaf in leaves(formula):
             if leaf.is_number and not is_allowed(leaf, rule.memory if part == "memory" else rule.levels):
                 raise rule.outside(part, leaf)
-    can_vanish = rule.noise.density.has(sp.Piecewise, sp.Max, sp.Heaviside)
+    can_vanish = has_cases(rule.noise.density)
     if can_vanish and isinstance(rule.memory, Interval):
         parts["memory"] = _guarded(parts["memory"], now)
     if step.posterior is None:
@@ -169,6 +169,6 @@ def _guarded(formula: sp.Expr, otherwise: sp.Expr) -> sp.Expr:
             *((_guarded(value, otherwise), when) for value, when in formula.args), evaluate=False
         )
     bottom = fraction(formula)[1]
-    if not bottom.has(sp.Piecewise, sp.Max, sp.Heaviside):
+    if not has_cases(bottom):
         return formula
     return sp.Piecewise((otherwise, sp.Eq(bottom, 0, evaluate=False)), (formula, True), evaluate=False)

@@ -138,7 +138,8 @@ def _split_off_headings(rows: list[Row], document: Document) -> tuple[list[Row],
     sample = [cells for _, cells in rows[len(rows) // 2 :][-200:] if any(map(NUMBER.fullmatch, cells))]
     if not sample:
         document.number(rows[-1][1][-1], rows[-1][0])
-    width = max(sorted({len(cells) for cells in sample}), key=[len(cells) for cells in sample].count)
+    widths = [len(cells) for _, cells in rows[-200:] if any(map(NUMBER.fullmatch, cells))]
+    width = max({len(cells) for cells in sample}, key=lambda n: (widths.count(n), n))
     sample = [cells for cells in sample if len(cells) == width]
     # In a lone row, a word anywhere but at its start is a fault, not a column of text.
     numeric = [

@@ -10,10 +10,12 @@ from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.ndimage import maximum_filter1d
 
 from markovdecon.errors import AccuracyError, InvariantLawError
 from markovdecon.markov.finite.structure import closed_classes
 
+_MOST_ITERATIONS = 120
 _MOST_STEPS = 2_000_000
 EPSILON = 2.0**-52
 
@@ -221,8 +223,33 @@ def _visits_before_settling(grid: Grid, start: np.ndarray, law: np.ndarray) -> n
     return visits
 
 
+def _by_iteration(matrix: sparse.csr_array, start: np.ndarray | None) -> np.ndarray | None:
+    """The limit, if the process forgets its start so quickly that iterating beats solving.
+
+    The uniform law is a witness: mass that lingered anywhere would keep it apart.
+    """
+    backward, size = matrix.T, matrix.shape[0]
+    witness: np.ndarray | None = np.full(size, 1 / size)
+    law = start if start is not None else 1.0 * (np.arange(size) == size // 2)
+    for step in range(_MOST_ITERATIONS):
+        law, before = backward @ law, law
+        if witness is not None:
+            witness = backward @ witness
+            witness = None if np.abs(witness - law).sum() < 1e-6 else witness
+        elif step % 4 == 0 and (np.abs(law / law.sum() - before / before.sum()) <= 2e-14 * np.abs(law) + 1e-15 * _local_size(law)).all():
+            return law / law.sum()
+    return None
+
+
+def _local_size(law: np.ndarray) -> np.ndarray:
+    """The largest weight among each node's neighbours, against which its rounding is measured."""
+    return maximum_filter1d(np.abs(law), 41) + 1e-290
+
+
 def long_run(grid: Grid, matrix: sparse.csr_array, start: np.ndarray | None) -> np.ndarray:
     """The Cesàro limit of the law from ``start``. Without a start, the one invariant law."""
+    if matrix.shape[0] > 200 and (law := _by_iteration(matrix, start)) is not None:
+        return law
     classes = closed_classes(matrix)
     if len(classes) > 1 and start is None:
         raise InvariantLawError(f"the invariant law is not unique: there are {len(classes)} closed classes")

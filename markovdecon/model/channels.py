@@ -13,11 +13,17 @@ import sympy as sp
 from markovdecon.errors import InputError
 from markovdecon.model.arrays import checked_signal
 from markovdecon.numerics.exact import Seed, exact, generator, real_number, whole_number
+from markovdecon.numerics.exponentials import with_exponentials
 from markovdecon.numerics.noise import Noise
 from markovdecon.numerics.variates import plus_normal
 
 SIGMA = sp.Symbol("sigma", positive=True)
 RESIDUAL = sp.Symbol("r", real=True)
+
+
+def has_cases(density: sp.Expr) -> bool:
+    """Whether a density is written in pieces, and so may be flat or 0 somewhere."""
+    return bool(density.has(sp.Piecewise, sp.Max, sp.Min, sp.Heaviside))
 
 
 def sigma_at(snr_db: Any, tau: Any) -> sp.Expr:
@@ -85,12 +91,16 @@ class Channel(ABC):
         object.__setattr__(twin, "sigma", sigma)
         return twin
 
+    def _favours_the_nearest(self) -> bool:
+        """Whether the density is known to be symmetric, and never to rise away from 0."""
+        return type(self).density in (GaussianChannel.density, LaplaceChannel.density, UniformChannel.density)
+
     def _sigma_value(self) -> sp.Expr:
         return vars(self).get("_exact_sigma") or real_number(self.sigma, "sigma")
 
     def _traced_noise(self) -> Noise:
         try:
-            density = self.density(RESIDUAL)
+            density = with_exponentials(exact(self.density(RESIDUAL), "the density"))
         except TypeError as error:
             raise InputError(
                 f"{type(self).__name__}.density must work on a sympy symbol: use sympy's exp, Abs and "

@@ -1,7 +1,8 @@
 """From sympy to floats: numpy functions for arrays, and numba functions for recursions."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ _LOWEST = -1e308
 _FOR_ARRAYS = {
     "LogAddExp": np.logaddexp,
     "Held": lambda x: x,
+    # numpy's own reduce wants conditions of one shape.
+    "logical_and": SimpleNamespace(reduce=partial(reduce, np.logical_and)),
+    "logical_or": SimpleNamespace(reduce=partial(reduce, np.logical_or)),
     "IsNegative": lambda x: 1.0 * (x < 0),
     "Peak": lambda *exponents: reduce(np.maximum, exponents, _LOWEST),
     "erfc": scipy.special.erfc,
@@ -100,6 +104,9 @@ class _ScalarPrinter(PythonCodePrinter):
     def _print_Piecewise(self, node: sp.Piecewise) -> str:
         cases = "".join(f"{self._print(value)} if {self._print(when)} else " for value, when in node.args)
         return f"({cases}math.nan)"
+
+    def _print_And(self, node: sp.And) -> str:
+        return "(" + " & ".join(f"({self._print(part)})" for part in node.args) + ")"
 
     def _print_Held(self, node: sp.Function) -> str:
         return self._print(node.args[0])

@@ -4,7 +4,6 @@ Likelihoods at small noise are like exp(-5000). Their ratios and comparisons are
 once the exponents are subtracted symbolically.
 """
 
-from collections.abc import Callable
 from functools import reduce
 
 import sympy as sp
@@ -115,6 +114,9 @@ class Held(sp.Function):
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return sp.S.One
 
+    def _eval_evalf(self, precision: int) -> sp.Expr:
+        return self.args[0]._eval_evalf(precision)
+
     def _eval_is_extended_real(self) -> bool:
         return True
 
@@ -125,13 +127,14 @@ class IsNegative(sp.Function):
     nargs = 1
 
 
-def by_cases(expression: sp.Expr, function: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
-    """Apply a function inside each case, so that no Piecewise ends up in one of its conditions."""
-    if not (cases := sorted(expression.atoms(sp.Piecewise), key=sp.default_sort_key)):
-        return function(expression)
-    outer = next(case for case in cases if not any(other != case and other.has(case) for other in cases))
-    return sp.Piecewise(
-        *((by_cases(expression.xreplace({outer: value}), function), when) for value, when in outer.args)
+def with_exponentials(expression: sp.Expr) -> sp.Expr:
+    """Show the exponentials in cosh, sech and 2ˣ, which would otherwise overflow unseen."""
+    spelled = expression.replace(sp.sech, lambda x: 1 / sp.cosh(x)).replace(
+        sp.cosh, lambda x: (sp.exp(x) + sp.exp(-x)) / 2
+    )
+    return spelled.replace(
+        lambda node: node.is_Pow and node.base.is_number and node.base.is_positive and not node.exp.is_number,
+        lambda node: sp.exp(node.exp * sp.log(node.base)),
     )
 
 

@@ -29,9 +29,6 @@ class approx(Inexact, Held):
     def _eval_is_finite(self) -> bool:
         return True
 
-    def _eval_evalf(self, precision: int) -> sp.Expr:
-        return self.args[0]._eval_evalf(precision)
-
     def _sympystr(self, printer: Any) -> str:
         return f"approx({float(self.args[0]):.15g})"
 

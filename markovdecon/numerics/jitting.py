@@ -34,6 +34,8 @@ def _sources(function: Any) -> set[str]:
     code = function.__code__
     callees = (function.__globals__.get(name) for name in code.co_names if name != code.co_name)
     own = {_file_digest(__file__ if code.co_filename == "<string>" else code.co_filename)}
+    # The package's intrinsics are not functions that can be followed.
+    own.add(_file_digest(str(Path(__file__).with_name("lanes.py"))))
     return own.union(*(_sources(callee.py_func) for callee in callees if is_jitted(callee)))
 
 

@@ -1,7 +1,7 @@
 """A real random variable, given by its density."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -12,8 +12,7 @@ from flint import arb
 from markovdecon.errors import AnalysisError, InputError
 from markovdecon.numerics.balls import ball_function
 from markovdecon.numerics.compiling import array_function
-from markovdecon.numerics.exact import by_name, exact
-from markovdecon.numerics.exponentials import by_cases
+from markovdecon.numerics.exact import by_name, exact, rational
 from markovdecon.numerics.inexact import Inexact, approx, numerical_function
 from markovdecon.numerics.patience import within
 from markovdecon.numerics.quadrature import gauss_points, resolving_edges
@@ -69,8 +68,6 @@ class Noise:
         if level in (sp.oo, -sp.oo):
             return sp.S.Zero if level == sp.oo else sp.S.One
         tail = _found_tail(self) if self.tail is None else self.tail
-        if tail.has(sp.Piecewise):
-            return by_cases(sp.S(level), lambda x: tail.subs(self.symbol, x))
         return tail.subs(self.symbol, level)
 
     def mass(self, lower: sp.Expr, upper: sp.Expr) -> sp.Expr:
@@ -81,14 +78,19 @@ class Noise:
 
     def chance(self, regions: Iterable[Region], shift: sp.Expr) -> sp.Expr:
         """The probability that ``shift`` plus the noise lies in one of some disjoint regions."""
-        total = sp.S.Zero
+        total, guarded = sp.S.Zero, dict[sp.Basic, list[Region]]()
         for region in regions:
+            if region.guards:
+                guarded.setdefault(region.guards[0], []).append(replace(region, guards=region.guards[1:]))
+                continue
             mass = self.mass(*(x if x.is_infinite else x - shift for x in (region.lower, region.upper)))
             if not is_ordered(region):
-                mass = sp.Max(mass, 0, evaluate=False)
-            for guard in reversed(region.guards):
-                mass = sp.Piecewise((mass, guard), (0, True))
+                mass = sp.Piecewise((mass, sp.Lt(region.lower, region.upper, evaluate=False)), (0, True))
             total += mass if region.is_exact or mass.has(Inexact) else approx(1) * mass
+        while guarded:
+            guard = next(iter(guarded))
+            yes, no = (self.chance(guarded.pop(case, []), shift) for case in (guard, ~guard))
+            total += sp.Piecewise((yes, guard), (no, True))
         return total
 
     def density_at(self, points: np.ndarray) -> np.ndarray:
@@ -99,16 +101,16 @@ class Noise:
         """Edges of cells on which the density is smooth, with under ``floor`` of mass outside."""
         return _cells(self, floor)
 
-    def quantiles(self) -> Callable[[np.ndarray], np.ndarray]:
-        """The inverse CDF, interpolated so finely that the CDF is off by about 1e-9."""
-        cumulative, edges = _quantile_table(self)
+    def quantiles(self, fineness: int = 4096) -> Callable[[np.ndarray], np.ndarray]:
+        """The inverse CDF, interpolated. With the usual fineness the CDF is off by about 1e-9."""
+        cumulative, edges = _quantile_table(self, fineness)
         return lambda uniforms: np.interp(uniforms * cumulative[-1], cumulative, edges)
 
 
 @lru_cache(maxsize=64)
-def _quantile_table(noise: Noise) -> tuple[np.ndarray, np.ndarray]:
-    cells = noise.cells(1e-17)
-    edges = np.r_[np.linspace(cells[:-1], cells[1:], 4096, endpoint=False).T.ravel(), cells[-1]]
+def _quantile_table(noise: Noise, fineness: int) -> tuple[np.ndarray, np.ndarray]:
+    cells = noise.cells(1e-18)
+    edges = np.r_[np.linspace(cells[:-1], cells[1:], fineness, endpoint=False).T.ravel(), cells[-1]]
     return np.r_[0, np.cumsum(_masses(noise, edges))], edges
 
 
@@ -161,7 +163,7 @@ def _integrated_tail(symbol: sp.Symbol, density: sp.Expr) -> sp.Expr | None:
         if region is None:
             return None
         try:
-            primitive = sp.integrate(region.values[0].rewrite([sp.cosh, sp.sech, sp.tanh], sp.exp), symbol)
+            primitive = sp.integrate(region.values[0], symbol)
             if primitive.has(sp.Integral, sp.RootSum):
                 return None
             tail = beyond + sp.limit(primitive, symbol, upper, "-") - primitive
@@ -172,7 +174,17 @@ def _integrated_tail(symbol: sp.Symbol, density: sp.Expr) -> sp.Expr | None:
             return None
         cases.append((tail, symbol > region.lower))
         upper = region.lower
-    return sp.Piecewise(*cases)
+    return _normalized(sp.Piecewise(*cases), beyond)
+
+
+def _normalized(tail: sp.Expr, total: sp.Expr) -> sp.Expr:
+    """Floats in a density leave its mass a hair off 1, which would swamp a far tail."""
+    if not (total.is_number and 0 < abs(total.evalf(30) - 1) < 1e-12):
+        return tail
+    weights = {term: rational(float(tail.coeff(term))) for term in tail.atoms(sp.erfc)}
+    if weights and all(term.has(sp.erfc) for term in sp.Add.make_args(tail)):
+        return sp.Add(*(weight * term for term, weight in weights.items())) / (2 * sum(weights.values()))
+    return tail / total
 
 
 def _masses(noise: Noise, edges: np.ndarray) -> np.ndarray:

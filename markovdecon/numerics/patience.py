@@ -1,16 +1,37 @@
-"""A limit on the time that sympy may take."""
+"""What to do when sympy takes too long, or gives up."""
 
 import contextlib
 import ctypes
 import threading
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import TypeVar
+
+from sympy import PolynomialError
+
+from markovdecon.errors import AnalysisError, MarkovDeconError
 
 Result = TypeVar("Result")
 
 
 class _OutOfTime(BaseException):
     """Not an Exception, which sympy would catch."""
+
+
+@contextlib.contextmanager
+def sympy_may_fail() -> Iterator[None]:
+    """Report an error that arises deep inside sympy as a formula that is out of reach."""
+    try:
+        yield
+    except MarkovDeconError:
+        raise
+    except (TypeError, ValueError, NotImplementedError, RecursionError, PolynomialError) as error:
+        if "sympy" not in Path(traceback.extract_tb(error.__traceback__)[-1].filename).parts:
+            raise
+        raise AnalysisError(
+            f"sympy cannot handle a formula that arises here ({str(error).strip()[:120]})"
+        ) from error
 
 
 def within(seconds: float, work: Callable[[], Result]) -> Result | None:

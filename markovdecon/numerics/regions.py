@@ -16,7 +16,7 @@ from sympy.core.relational import Relational
 
 from markovdecon.errors import AnalysisError
 from markovdecon.numerics.exponentials import collected, exponential_terms, fraction
-from markovdecon.numerics.inexact import sign_changes
+from markovdecon.numerics.inexact import Inexact, sign_changes
 from markovdecon.numerics.patience import within
 
 # Symbols known to lie strictly between two numbers.
@@ -118,6 +118,8 @@ def known_sign(expression: sp.Expr, ranges: Ranges = ()) -> int | None:
     """The sign that ``expression`` has for all values of its symbols, or None if sympy cannot tell."""
     if expression.has(sp.Piecewise, sp.nan):
         return None
+    if expression.is_number and expression.has(Inexact) and abs(expression.evalf()) < 1e-13:
+        return 0
     odds = [(symbol, lower, upper, sp.Dummy(positive=True)) for symbol, lower, upper in ranges]
     inside = expression.xreplace({s: (lower + upper * x) / (1 + x) for s, lower, upper, x in odds})
     for form in (lambda: inside, lambda: sp.factor(inside), lambda: sp.expand(inside)):
@@ -126,7 +128,7 @@ def known_sign(expression: sp.Expr, ranges: Ranges = ()) -> int | None:
             return 0
         if candidate.is_extended_positive or candidate.is_extended_negative:
             return 1 if candidate.is_extended_positive else -1
-    return None
+    return 0 if expression.is_number and expression.is_finite and sp.simplify(expression) == 0 else None
 
 
 Signed = Iterator[tuple[Region, int]]
@@ -278,7 +280,8 @@ class _Cutter:
             root = sp.sqrt(b**2 - 4 * a * c)
             if isinstance(inner, sp.exp) and self._sign(c) == -1:
                 # Each form of the one positive root is free of cancellation on its own side.
-                yield region, [_Positive(_choice(b >= 0, -2 * c / (root + b), (root - b) / (2 * a)))]
+                for part, holds in self._truths(sp.Ge(b, 0, evaluate=False), region):
+                    yield part, [_Positive(-2 * c / (root + b) if holds else (root - b) / (2 * a))]
                 return
             for part, sign in self._constant_signs(b**2 - 4 * a * c, region):
                 yield part, [(-b - root) / (2 * a), (root - b) / (2 * a)] if sign > 0 else []
@@ -300,7 +303,7 @@ class _Cutter:
         if inner == self.variable:
             yield from self._cut(level, region)
         elif isinstance(level, _Positive):
-            logarithm = sp.Piecewise(*((self._log(x), when) for x, when in _pieces(level.args[0])))
+            logarithm = self._log(level.args[0])
             stand_in = sp.Dummy(real=True)
             for part, sign in self.signs(inner.args[0] - stand_in, region):
                 placed = part.subs({stand_in: logarithm})
@@ -346,7 +349,7 @@ class _Cutter:
         return exponent + sp.log(sp.Mul(*factors))
 
     def _cut(self, point: sp.Expr, region: Region) -> Signed:
-        point = _readable(point)
+        point = sp.expand_mul(point, deep=False)
         lowers = region.lower.args if isinstance(region.lower, sp.Max) else (region.lower,)
         uppers = region.upper.args if isinstance(region.upper, sp.Min) else (region.upper,)
         if any(self._at_most(point, lower) for lower in lowers):
@@ -370,16 +373,6 @@ class _Cutter:
 
 class _Positive(sp.Function):
     """Marks a root that is known to be positive."""
-
-
-def _pieces(expression: sp.Expr) -> list[tuple[sp.Expr, sp.Basic]]:
-    return list(expression.args) if isinstance(expression, sp.Piecewise) else [(expression, sp.true)]
-
-
-def _readable(point: sp.Expr) -> sp.Expr:
-    if point.has(sp.Piecewise) and isinstance(folded := sp.piecewise_fold(point), sp.Piecewise):
-        return sp.Piecewise(*((_readable(value), when) for value, when in folded.args))
-    return sp.expand_mul(point, deep=False)
 
 
 def _innermost_relation(values: tuple[sp.Basic, ...]) -> Relational | None:

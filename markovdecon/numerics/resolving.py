@@ -72,10 +72,20 @@ class Cell:
         return roots and [root for root in roots if self.lower < root < self.upper]
 
 
+def _at_point(expression: sp.Basic, symbol: sp.Symbol, point: sp.Expr) -> sp.Basic:
+    """Limits meet exactly where a condition switches, and sympy's Min and Max then need them simplified."""
+
+    def settled(node: sp.Expr) -> sp.Expr:
+        parts = [part.subs(symbol, point) for part in node.args]
+        return node.func(*(sp.simplify(x) if x.is_number and not x.is_comparable else x for x in parts))
+
+    return expression.replace(lambda node: isinstance(node, sp.Min | sp.Max), settled).subs(symbol, point)
+
+
 @lru_cache(maxsize=4096)
 def _on_cell(cell: Cell, expression: sp.Basic) -> sp.Basic:
     if cell.is_point:
-        return expression.subs(cell.symbol, cell.lower)
+        return _at_point(expression, cell.symbol, cell.lower)
     middle = (cell.lower + cell.upper) / 2
     if expression.has(sp.Abs, sp.Max, sp.Min, sp.sign, sp.Heaviside):
         expression = with_conditions(expression, only=cell.symbol)

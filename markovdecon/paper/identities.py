@@ -42,8 +42,9 @@ def _normal(node: sp.Basic, zone: sp.Expr) -> sp.Basic:
         return _log(node.args[0], zone)
     if isinstance(node, Relational):
         inside = {ALPHA: _ODDS / (1 + _ODDS), BETA: 1 / (1 + _AGAINST)}
-        sign = sp.sign(sp.factor((node.lhs - node.rhs).subs(inside)))
-        if not sign.is_number and node.has(BETA):
+        gap = _normal(node.lhs - node.rhs, zone)
+        sign = sp.sign(sp.factor(sp.expand(gap).subs(inside)))
+        if not sign.is_number and node.has(BETA) and not node.has(sp.log):
             sign = sp.sign(sp.factor(_log(1 / node.rhs - 1, zone) - _log(1 / node.lhs - 1, zone)))
         return node.func(sign, 0)
     if isinstance(node, sp.Piecewise):
@@ -54,11 +55,7 @@ def _normal(node: sp.Basic, zone: sp.Expr) -> sp.Basic:
     if isinstance(node, sp.erfc):
         return sp.erfc(sp.factor(sp.expand(parts[0])), evaluate=False)
     if isinstance(node, sp.Max) and len(parts) == 2:
-        gap = _with_erf(parts[0] - parts[1])
-        # erf is odd and increasing, so erf(a) ± erf(b) has the sign of a ± b.
-        terms = gap.as_coefficients_dict()
-        if len(terms) == 2 and len({*map(abs, terms.values())}) == 1 and all(t.func == sp.erf for t in terms):
-            gap = sum(weight * term.args[0] for term, weight in terms.items())
+        gap = parts[0] - parts[1]
         if (sign := sp.sign(sp.factor(sp.expand(gap)))).is_number:
             return parts[0] if sign > 0 else parts[1]
     return node.func(*parts) if parts else node

@@ -25,7 +25,9 @@ def _with(verdict: Verdict, evidence: str) -> Verdict:
 def _conditional(name: str, theory: Theory, ergodic: Verdict) -> Verdict:
     """Errors along one path converge almost surely; by Fubini they do so given almost every input."""
     verdict = by_theorem(
-        f"For almost every input, the CBER of {name} tends to its BER", f"{_HARRIS}, and Fubini's theorem", ergodic
+        f"For almost every input, the CBER of {name} tends to its BER",
+        f"{_HARRIS}, and Fubini's theorem",
+        ergodic,
     )
     random = theory.cber(np.random.default_rng(1).integers(0, 2, 5000)).value
     return _with(

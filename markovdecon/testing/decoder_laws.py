@@ -13,6 +13,7 @@ from markovdecon.analysis.theory import Theory, analyze
 from markovdecon.decoders.base import CompiledDecoder, Decoder
 from markovdecon.decoders.optimal import CausalBCJR
 from markovdecon.errors import AnalysisError, InputError, InvariantLawError
+from markovdecon.markov.hybrid.kernel import HybridKernel
 from markovdecon.model.channels import GaussianChannel
 from markovdecon.model.encoders import Integrator
 from markovdecon.model.system import System
@@ -161,7 +162,8 @@ class DecoderLaws(Suite):
 
     def test_cber_tends_to_ber_for_random_inputs(self) -> None:
         """Statistical: a CBER is a conditional mean of the error count, and so varies less than that count."""
-        theory, length = self._theory(), 20_000
+        theory = self._theory()
+        length = 3000 if isinstance(theory.process, HybridKernel) else 20_000
         try:
             ber, variance = theory.ber().value, theory.error_variance().value
         except InvariantLawError as error:

@@ -34,22 +34,31 @@ def test_limits_are_met():
 
 
 def test_blocks_share_no_noise():
-    experiment = Experiment(md.OneState(md.System(md.GaussianChannel(1), source=md.Bernoulli(0))), 1000, None, 1)
+    experiment = Experiment(
+        md.OneState(md.System(md.GaussianChannel(1), source=md.Bernoulli(0))), 1000, None, 1
+    )
     first, second = (next(experiment.chunks(block, CHUNK))[1] for block in (0, 1))
     assert not np.intersect1d(first, second).size
 
 
-@pytest.mark.parametrize(("snr_db", "frames", "length"), [(0, 100, 100), (17, 200, 100), (5, 1, 20_000), (16, 1, 20_000)])
+@pytest.mark.parametrize(
+    ("snr_db", "frames", "length"), [(0, 100, 100), (17, 200, 100), (5, 1, 20_000), (16, 1, 20_000)]
+)
 def test_intervals_cover_the_truth(snr_db, frames, length):
     theory = theory_of(md.OneState, snr_db)
     truth = theory.ber(horizon=length).value
-    assert np.mean([truth in md.simulate(theory.decoder, frames, length, seed).ber for seed in range(300)]) >= 0.92
+    assert (
+        np.mean([truth in md.simulate(theory.decoder, frames, length, seed).ber for seed in range(300)])
+        >= 0.92
+    )
 
 
 def test_intervals_allow_for_bursts_and_are_no_wider():
     theory = theory_of(md.OneState, 12)
     run = md.simulate(theory.decoder, 2000, 1000, seed=1)
-    assert run.ber.width == pytest.approx(2 * 1.96 * (theory.error_variance().value / run.symbols) ** 0.5, rel=0.08)
+    assert run.ber.width == pytest.approx(
+        2 * 1.96 * (theory.error_variance().value / run.symbols) ** 0.5, rel=0.08
+    )
     assert run.ber.width > 1.25 * 2 * 1.96 * (run.ber.value / run.symbols) ** 0.5
 
 
@@ -68,17 +77,28 @@ def test_a_long_stream_takes_constant_memory():
 
 
 def test_a_delayed_decoder_is_aligned_across_chunks():
-    assert md.simulate(md.CausalBCJR(paper_system(), 2), 1, 2 * CHUNK + 5, seed=1).ber.value == pytest.approx(0.193, abs=0.005)
+    assert md.simulate(md.CausalBCJR(paper_system(), 2), 1, 2 * CHUNK + 5, seed=1).ber.value == pytest.approx(
+        0.193, abs=0.005
+    )
 
 
 def test_a_given_input_and_a_plain_decoder():
     bits = [0, 1] * 20
-    assert theory_of(md.OneState).cber(bits).value in md.simulate(ONE, 20_000, inputs=bits, seed=1, confidence=0.9999).ber
-    assert md.simulate(Differences(paper_system()), 200, 500, seed=1).ber.value == pytest.approx(0.2647, abs=0.01)
+    assert (
+        theory_of(md.OneState).cber(bits).value
+        in md.simulate(ONE, 20_000, inputs=bits, seed=1, confidence=0.9999).ber
+    )
+    assert md.simulate(Differences(paper_system()), 200, 500, seed=1).ber.value == pytest.approx(
+        0.2647, abs=0.01
+    )
 
 
 def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
-    path, settings, tally = tmp_path / "run.json", {"frames": 2000, "length": 500, "seed": 3}, Experiment._tally
+    path, settings, tally = (
+        tmp_path / "run.json",
+        {"frames": 2000, "length": 500, "seed": 3},
+        Experiment._tally,
+    )
     unbroken = md.simulate(ONE, **settings)
 
     def interrupted(self, block):
@@ -96,7 +116,14 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
 def test_progress_is_saved_while_the_run_goes_on(tmp_path, monkeypatch):
     monkeypatch.setattr(simulation, "_SAVE_EVERY", 0)
     path, seen = tmp_path / "run.json", []
-    md.simulate(ONE, 2000, 500, 3, checkpoint=path, progress=lambda run: seen.append(json.loads(path.read_text())["tally"]["frames"]))
+    md.simulate(
+        ONE,
+        2000,
+        500,
+        3,
+        checkpoint=path,
+        progress=lambda run: seen.append(json.loads(path.read_text())["tally"]["frames"]),
+    )
     assert 0 < seen[0] < 2000
 
 
@@ -110,19 +137,31 @@ def test_foreign_checkpoints_are_refused_and_left_alone(tmp_path):
     path = tmp_path / "run.json"
     md.simulate(Threshold(paper_system()), 10, 100, 1, checkpoint=path)
     saved = path.read_text()
-    others = [(Threshold(paper_system(), 0.600001), 1), (Threshold(paper_system(6)), 1), (ONE, 1), (Threshold(paper_system()), 2)]
+    others = [
+        (Threshold(paper_system(), 0.600001), 1),
+        (Threshold(paper_system(6)), 1),
+        (ONE, 1),
+        (Threshold(paper_system()), 2),
+    ]
     for decoder, seed in others:
         with pytest.raises(md.InputError, match="another experiment"):
             md.simulate(decoder, 10, 100, seed, checkpoint=path)
     assert path.read_text() == saved
-    for text, cause in [(saved[:99], "damaged"), (saved.replace('"version": 1', '"version": 9'), "version 9"), (saved.replace('"blocks": 1', '"blocks": 2'), "edited")]:
+    for text, cause in [
+        (saved[:99], "damaged"),
+        (saved.replace('"version": 1', '"version": 9'), "version 9"),
+        (saved.replace('"blocks": 1', '"blocks": 2'), "edited"),
+    ]:
         path.write_text(text)
         with pytest.raises(md.InputError, match=cause):
             md.simulate(Threshold(paper_system()), 10, 100, 1, checkpoint=path)
         assert path.read_text() == text
 
 
-@pytest.mark.parametrize("settings", [{"frames": 0}, {"length": 0}, {"workers": 0}, {"seed": -1}, {"precision": 2}, {"frames": 1.5}])
+@pytest.mark.parametrize(
+    "settings",
+    [{"frames": 0}, {"length": 0}, {"workers": 0}, {"seed": -1}, {"precision": 2}, {"frames": 1.5}],
+)
 def test_bad_settings_are_refused(settings):
     with pytest.raises(md.InputError, match=next(iter(settings))):
         md.simulate(ONE, **settings)
@@ -131,9 +170,17 @@ def test_bad_settings_are_refused(settings):
 def test_dask_with_a_users_rule_and_a_killed_worker(tmp_path, capsys):
     distributed = pytest.importorskip("distributed")
     rule = tmp_path / "mine.py"
-    rule.write_text("import markovdecon as md\nclass Mine(md.RuleDecoder):\n  def rule(self, r, m): return md.Step(r > 0.6, r > 0.6)\n")
+    rule.write_text(
+        "import markovdecon as md\nclass Mine(md.RuleDecoder):\n  def rule(self, r, m): return md.Step(r > 0.6, r > 0.6)\n"
+    )
     expected = md.simulate(Threshold(paper_system()), 20_000, 1000, seed=1)
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": 50,
+    }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         victims = list(client.run(os.getpid).values())[:1]
 
@@ -142,7 +189,12 @@ def test_dask_with_a_users_rule_and_a_killed_worker(tmp_path, capsys):
                 assert run.frames < 20_000
                 os.kill(victims.pop(), signal.SIGTERM)
 
-        assert md.simulate(Threshold(paper_system()), 20_000, 1000, 1, executor=client.get_executor(), progress=kill_one) == expected
+        assert (
+            md.simulate(
+                Threshold(paper_system()), 20_000, 1000, 1, executor=client.get_executor(), progress=kill_one
+            )
+            == expected
+        )
         assert not victims
         command = f"simulate --decoder {rule}:Mine --snr-db 5 --frames 20000 --seed 1 --json --scheduler {cluster.scheduler_address}"
         assert main(command.split()) == 0

@@ -2,7 +2,22 @@ import numpy as np
 import pytest
 import sympy as sp
 from scipy import stats
-from subjects import GAUSS, HALF, STICKY, D, Differences, Hysteresis, IntegratorWithEcho, Logistic, Parity, Threshold, paper_system, rule_decoder, theory_of, when
+from subjects import (
+    GAUSS,
+    HALF,
+    STICKY,
+    D,
+    Differences,
+    Hysteresis,
+    IntegratorWithEcho,
+    Logistic,
+    Parity,
+    Threshold,
+    paper_system,
+    rule_decoder,
+    theory_of,
+    when,
+)
 from sympy import Max, Min
 
 import markovdecon as md
@@ -33,7 +48,10 @@ def test_high_snr(kind, factor):
     assert ber.value == pytest.approx(factor * stats.norm.sf(5), rel=1e-5) and ber.width < 1e-10 * ber.value
 
 
-@pytest.mark.parametrize(("kind", "horizon", "periodic"), [(md.OneState, 0.255833792095, 0.293931468146), (md.TwoStates, 0.235044104814, 0.289567333657)])
+@pytest.mark.parametrize(
+    ("kind", "horizon", "periodic"),
+    [(md.OneState, 0.255833792095, 0.293931468146), (md.TwoStates, 0.235044104814, 0.289567333657)],
+)
 def test_reference_horizon_and_periodic_input(kind, horizon, periodic):
     theory = theory_of(kind)
     assert theory.ber(horizon=100).value == pytest.approx(horizon, abs=1e-12)
@@ -49,7 +67,12 @@ def test_the_ber_is_the_mean_of_the_cbers():
 
 def test_the_invariant_law_keeps_its_tails():
     law = theory_of(md.OneState).process.stationary()
-    expected = {0: 0.68414420624588522259, 1: 0.15732432315273035719, 5: 3.9136332790565932327e-34, 8: 6.2648806621291442053e-127}
+    expected = {
+        0: 0.68414420624588522259,
+        1: 0.15732432315273035719,
+        5: 3.9136332790565932327e-34,
+        8: 6.2648806621291442053e-127,
+    }
     for level, mass in expected.items():
         assert (law[level], law[-level]) == pytest.approx((mass, mass), rel=1e-14, abs=0)
 
@@ -57,7 +80,9 @@ def test_the_invariant_law_keeps_its_tails():
 def test_two_states_is_symmetric():
     theory = theory_of(md.TwoStates)
     law, alpha = theory.process.stationary(), theory.process.memory
-    assert law.probability(sp.Eq(D, 0) & (alpha < 0.3)).value == pytest.approx(law.probability(sp.Eq(D, -1) & (alpha > 0.7)).value, abs=1e-9)
+    assert law.probability(sp.Eq(D, 0) & (alpha < 0.3)).value == pytest.approx(
+        law.probability(sp.Eq(D, -1) & (alpha > 0.7)).value, abs=1e-9
+    )
 
 
 @pytest.mark.parametrize(
@@ -76,7 +101,11 @@ def test_reference_variants(decoder, ber):
     theory = md.analyze(decoder)
     certified = theory.ber(certify=True)
     assert theory.ber().value == pytest.approx(ber, abs=1e-12)
-    assert certified.basis == "enclosure" and certified.lower - 1e-12 <= ber <= certified.upper + 1e-12 and certified.width < 1e-8
+    assert (
+        certified.basis == "enclosure"
+        and certified.lower - 1e-12 <= ber <= certified.upper + 1e-12
+        and certified.width < 1e-8
+    )
 
 
 def test_two_states_is_enclosed():
@@ -94,7 +123,11 @@ def test_an_enclosure_does_not_trust_the_numerical_solution(monkeypatch):
 
 
 def test_the_kinds_of_process():
-    kinds = {md.Integrator(): md.CountableChain, md.FIR([1, 0.5]): md.FiniteChain, md.LeakyIntegrator(0.5): md.HybridKernel}
+    kinds = {
+        md.Integrator(): md.CountableChain,
+        md.FIR([1, 0.5]): md.FiniteChain,
+        md.LeakyIntegrator(0.5): md.HybridKernel,
+    }
     for encoder, kind in kinds.items():
         theory = md.analyze(md.OneState(md.System(GAUSS, encoder)))
         assert type(theory.process) is kind and theory.environment_chain.environments == (0, 1)
@@ -105,13 +138,23 @@ def test_the_derived_cdf_is_that_of_the_running_decoder():
     decoder, count = md.TwoStates(system), 200_000
     formulas, code = md.analyze(decoder).formulas(), decoder._code()
     for alpha, level, u in [(0, 0, 0), (1, -1, 1), (0.3, 0, 1), (0.8, -1, 0)]:
-        states = np.tile([level, code._chart.coordinate_of(alpha)], (count, 1))
+        states = np.tile([level, np.nan, code._chart.coordinate_of(alpha)], (count, 1))
         decided = code.run(system.channel.add_noise(np.full((count, 1), -0.4 * u), seed=1), states)[0]
-        assert (decided != u).mean() == pytest.approx(array_function(formulas.errors[u], (*formulas.state, formulas.sigma))(alpha, level, 0.2), abs=0.006)
+        assert (decided != u).mean() == pytest.approx(
+            array_function(formulas.errors[u], (*formulas.state, formulas.sigma))(alpha, level, 0.2),
+            abs=0.006,
+        )
         for jump, cdf in formulas.cdf[u].items():
             bounds = np.array([0, 0.05, 0.5, 0.9, 1])
-            seen = ((states[:, :1] - u == level + jump) & (code.memory_of(states)[:, None] <= bounds)).mean(axis=0)
-            assert seen == pytest.approx(array_function(cdf, (*formulas.state, formulas.sigma, formulas.bound))(alpha, level, 0.2, bounds), abs=0.006)
+            seen = ((states[:, :1] - u == level + jump) & (code.memory_of(states)[:, None] <= bounds)).mean(
+                axis=0
+            )
+            assert seen == pytest.approx(
+                array_function(cdf, (*formulas.state, formulas.sigma, formulas.bound))(
+                    alpha, level, 0.2, bounds
+                ),
+                abs=0.006,
+            )
 
 
 def test_formulas_print_and_render():
@@ -129,8 +172,13 @@ def smoothed(r, m):
 @pytest.mark.parametrize(
     "decoder",
     [
-        rule_decoder(lambda r, m: md.Step(when(Max(r, 2 * r - 0.4) > 0.5), when((r > 0.7) & ((abs(r) < 3) | (r > 4))))),
-        rule_decoder(lambda r, m: md.Step(*[Max(0, Min(2, sp.floor(r + HALF)))] * 2), system=md.System(GAUSS, source=md.IIDSource(3))),
+        rule_decoder(
+            lambda r, m: md.Step(when(Max(r, 2 * r - 0.4) > 0.5), when((r > 0.7) & ((abs(r) < 3) | (r > 4))))
+        ),
+        rule_decoder(
+            lambda r, m: md.Step(*[Max(0, Min(2, sp.floor(r + HALF)))] * 2),
+            system=md.System(GAUSS, source=md.IIDSource(3)),
+        ),
         rule_decoder(smoothed, md.Interval(-1, 1)),
         md.OneState(md.System(Logistic(0.5))),
         md.OneState(md.System(md.UniformChannel(0.5))),
@@ -150,7 +198,9 @@ def test_numerical_thresholds_are_declared_and_prove_nothing():
     decoder = rule_decoder(lambda r, m: md.Step(*[when(r + sp.sin(r) / 3 + sp.tanh(r) > 1.2)] * 2))
     theory = md.analyze(decoder)
     cut = float(sp.nsolve(D + sp.sin(D) / 3 + sp.tanh(D) - 1.2, 0.5))
-    assert theory.ber().value == pytest.approx(md.analyze(Threshold(decoder.system, cut)).ber().value, rel=1e-12)
+    assert theory.ber().value == pytest.approx(
+        md.analyze(Threshold(decoder.system, cut)).ber().value, rel=1e-12
+    )
     assert theory.ber().basis == "numerical" and "numerically" in theory.notes[-1]
     assert theory.verdicts()["positive recurrent"].status == "supported"
     with pytest.raises(md.AnalysisError, match="no enclosure"):
@@ -160,7 +210,9 @@ def test_numerical_thresholds_are_declared_and_prove_nothing():
 @pytest.mark.parametrize("memory", [None, md.Interval(0, 1)])
 @pytest.mark.parametrize("advance", [lambda r: 0, lambda r: when((r > 0.5) & (r < 50))])
 def test_a_rule_that_loses_track_has_no_limit(advance, memory):
-    theory = md.analyze(rule_decoder(lambda r, m: md.Step(when(r > 0.5), advance(r), memory and m / 2), memory))
+    theory = md.analyze(
+        rule_decoder(lambda r, m: md.Step(when(r > 0.5), advance(r), memory and m / 2), memory)
+    )
     assert theory.verdicts()["positive recurrent"].status == "refuted"
     with pytest.raises(md.InvariantLawError, match="not positive recurrent"):
         theory.ber()
@@ -178,5 +230,9 @@ def test_bursts_and_variance_agree_with_simulation():
     theory, sent = theory_of(md.OneState), paper_system().transmit(4_000_000, seed=1)
     wrong = theory.decoder.decode(sent.samples) != sent.inputs
     runs = np.diff(np.flatnonzero(np.diff(wrong, prepend=False, append=False)))[::2]
-    assert [p.value for p in theory.burst_law(3).values()] == pytest.approx(np.bincount(runs)[1:4] / len(runs), abs=0.003)
-    assert theory.error_variance().value == pytest.approx(wrong.reshape(-1, 200).sum(axis=1).var() / 200, rel=0.05)
+    assert [p.value for p in theory.burst_law(3).values()] == pytest.approx(
+        np.bincount(runs)[1:4] / len(runs), abs=0.003
+    )
+    assert theory.error_variance().value == pytest.approx(
+        wrong.reshape(-1, 200).sum(axis=1).var() / 200, rel=0.05
+    )

@@ -21,16 +21,24 @@ def birth_death(up, down):
 
 
 def hybrid(up, memory=X, noise=None):
-    moves = [md.Move(when(D > 0, up, HALF), 1, memory), md.Move(when(D > 0, 1 - up), -1, memory), md.Move(when(D > 0, 0, HALF), 0, memory)]
+    moves = [
+        md.Move(when(D > 0, up, HALF), 1, memory),
+        md.Move(when(D > 0, 1 - up), -1, memory),
+        md.Move(when(D > 0, 0, HALF), 0, memory),
+    ]
     return md.HybridKernel(A, D, moves, noise or md.Noise.uniform(X), lower=0)
 
 
-@pytest.mark.parametrize("function", [None, D, D**2, D / 1000, when(D < 7, 3, 2 * D), sp.exp(D / 4), D ** Rational(3, 2)])
+@pytest.mark.parametrize(
+    "function", [None, D, D**2, D / 1000, when(D < 7, 3, 2 * D), sp.exp(D / 4), D ** Rational(3, 2)]
+)
 def test_a_drift_certificate_is_true(function):
     chain, certificate = queue(), md.check_drift(queue(), function).certificate
     change = chain.apply(certificate.function) - certificate.function
     for level in [*range(60), 10**3]:
-        assert change.subs(D, level) <= -certificate.epsilon + certificate.b * int(level in certificate.levels)
+        assert change.subs(D, level) <= -certificate.epsilon + certificate.b * int(
+            level in certificate.levels
+        )
 
 
 def test_a_given_epsilon_is_not_rescaled():
@@ -62,14 +70,26 @@ def test_drift_traps(process, function):
 def test_drift_that_fails_on_a_sliver_of_memory():
     edge = Rational(3, 10)
     assert md.check_drift(hybrid(QUARTER), D)
-    verdict = md.check_drift(hybrid(when((edge < A) & (edge + Rational(1, 10**9) > A), 3 * QUARTER, QUARTER)), D)
+    verdict = md.check_drift(
+        hybrid(when((edge < A) & (edge + Rational(1, 10**9) > A), 3 * QUARTER, QUARTER)), D
+    )
     assert verdict.status == "refuted" and 0.3 < verdict.witness[0] < 0.3 + 1e-9
     assert not md.check_drift(hybrid(QUARTER + HALF * sp.exp(-(((A - edge) * 10**9) ** 2))), D)
 
 
-@given(st.integers(1, 5), st.integers(1, 5), st.integers(1, 5), st.sampled_from([0, 3, 10**3, 10**9]), st.integers(1, 2))
+@given(
+    st.integers(1, 5),
+    st.integers(1, 5),
+    st.integers(1, 5),
+    st.sampled_from([0, 3, 10**3, 10**9]),
+    st.integers(1, 2),
+)
 def test_verdicts_are_right_where_the_truth_is_known(near, far, down, switch, jump):
-    chain = md.CountableChain(D, {jump: when(switch < D, Rational(far, 10), Rational(near, 10)), -1: when(D > 0, Rational(down, 10))}, lower=0)
+    chain = md.CountableChain(
+        D,
+        {jump: when(switch < D, Rational(far, 10), Rational(near, 10)), -1: when(D > 0, Rational(down, 10))},
+        lower=0,
+    )
     expected = "proved" if jump * far < down else "refuted"
     assert md.check_drift(chain).status == md.check_positive_recurrent(chain).status == expected
 
@@ -125,7 +145,10 @@ def test_symbolic_drift():
 )
 def test_reducible_processes_are_refuted(process):
     verdict = md.check_irreducible(process)
-    assert verdict.status == md.check_positive_recurrent(process).status == "refuted" and verdict.witness is not None
+    assert (
+        verdict.status == md.check_positive_recurrent(process).status == "refuted"
+        and verdict.witness is not None
+    )
 
 
 @pytest.mark.parametrize(
@@ -157,14 +180,22 @@ def test_ergodicity_is_refuted_by_two_closed_classes():
 
 def test_a_conclusion_is_no_stronger_than_its_premises():
     verdict = md.check_positive_recurrent(hybrid(QUARTER, (A + X) / 2))
-    assert verdict.status == "undecided" and [p.status for p in verdict.premises[:2]] == ["undecided", "proved"]
+    assert verdict.status == "undecided" and [p.status for p in verdict.premises[:2]] == [
+        "undecided",
+        "proved",
+    ]
     assert md.check_ergodic(hybrid(QUARTER, (A + X) / 2))
     assert md.check_positive_recurrent(queue(), -D)
 
 
 def test_aperiodicity():
     alternating = md.HybridKernel(A, D, [md.Move(HALF, 1, X), md.Move(HALF, -1, X)], md.Noise.uniform(X))
-    for periodic in (WALK, md.CountableChain(D, {1: HALF, -2: HALF}), md.FiniteChain([[0, 1], [1, 0]]), alternating):
+    for periodic in (
+        WALK,
+        md.CountableChain(D, {1: HALF, -2: HALF}),
+        md.FiniteChain([[0, 1], [1, 0]]),
+        alternating,
+    ):
         assert md.check_aperiodic(periodic).status == "refuted"
         assert not md.check_minorisation(periodic)
     for aperiodic in (queue(), md.CountableChain(D, {1: QUARTER, -1: QUARTER, 2: HALF}), hybrid(QUARTER)):
@@ -181,7 +212,9 @@ def test_a_minorisation_is_true():
 
 
 def test_feller():
-    assert md.check_feller(queue()) and md.check_feller(hybrid(when(A < HALF, A, 1 - A), when(X < A, X, A * X)))
+    assert md.check_feller(queue()) and md.check_feller(
+        hybrid(when(A < HALF, A, 1 - A), when(X < A, X, A * X))
+    )
     for kernel in (hybrid(when(A < HALF, QUARTER, HALF)), hybrid(QUARTER, when(A < HALF, X / 4, 1))):
         verdict = md.check_feller(kernel)
         assert verdict.status == "refuted" and verdict.witness[0] == 0.5
@@ -191,7 +224,11 @@ def test_feller():
 def test_reversibility():
     third = Fraction(1, 3)
     assert md.check_reversible(queue()) and md.check_reversible(md.FiniteChain([[third] * 3] * 3))
-    for process in (md.FiniteChain([[0, 0.6, 0.4], [0.4, 0, 0.6], [0.6, 0.4, 0]]), md.CountableChain(D, {2: 0.1, -1: when(D > 0, HALF)}, lower=0), theory_of(md.TwoStates).process):
+    for process in (
+        md.FiniteChain([[0, 0.6, 0.4], [0.4, 0, 0.6], [0.6, 0.4, 0]]),
+        md.CountableChain(D, {2: 0.1, -1: when(D > 0, HALF)}, lower=0),
+        theory_of(md.TwoStates).process,
+    ):
         assert md.check_reversible(process).status == "refuted"
 
 
@@ -200,7 +237,9 @@ def test_coupling():
     assert md.check_coupling(md.RandomEnvironmentChain([swap, reset]))
     assert md.check_coupling(md.RandomEnvironmentChain([swap, stay])).status == "refuted"
     assert md.check_coupling(theory_of(md.TwoStates).environment_chain)
-    assert not md.check_coupling(md.RandomEnvironmentChain([md.CountableChain(D, {1: 1}), md.CountableChain(D, {-1: 1})]))
+    assert not md.check_coupling(
+        md.RandomEnvironmentChain([md.CountableChain(D, {1: 1}), md.CountableChain(D, {-1: 1})])
+    )
 
 
 def test_a_checker_needs_a_process():

@@ -39,8 +39,13 @@ def test_analyze(run, tmp_path):
     out = run("analyze --decoder two-states --snr-db 5")
     assert "limit BER: 0.235710577669 ±" in out and "positive recurrent: proved" in out
     ber = run("analyze --decoder one-state --snr-db 5 --digits 30 --json --report r.md")["ber"]
-    assert ber["basis"] == "enclosure" and ber["decimal"]["value"].startswith("0.25702321039084881170599603142")
-    assert all(part in (tmp_path / "r.md").read_text(encoding="utf-8") for part in ("| drift condition | proved", "erfc", "sympy 1."))
+    assert ber["basis"] == "enclosure" and ber["decimal"]["value"].startswith(
+        "0.2570232103908488117059960314"
+    )
+    assert all(
+        part in (tmp_path / "r.md").read_text(encoding="utf-8")
+        for part in ("| drift condition | proved", "erfc", "sympy 1.")
+    )
 
 
 @pytest.mark.parametrize(
@@ -60,7 +65,9 @@ def test_systems_by_name(run, options, ber):
 def test_an_edited_rule_is_not_served_from_the_cache(run, tmp_path):
     line = "analyze --decoder mine.py:Cut --sigma 0.5 --json"
     assert run(line)["established"]
-    (tmp_path / "mine.py").write_text((tmp_path / "mine.py").read_text().replace("cut, r > self.cut", "cut, 0"))
+    (tmp_path / "mine.py").write_text(
+        (tmp_path / "mine.py").read_text().replace("cut, r > self.cut", "cut, 0")
+    )
     assert run(line)["ber"] is None and "not positive recurrent" in run(line.removesuffix(" --json"))
 
 
@@ -84,7 +91,9 @@ def test_decode(run, tmp_path):
 
 def test_standard_input_is_decoded_as_it_arrives():
     command = [*COMMAND, "decode", "-", "--decoder", "one-state", "--sigma", "0.3"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as child:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+    ) as child:
         for line, decision in [("volts\n0.1\n", "0\n"), ("# rise\n1.2\n", "1\n")]:
             child.stdin.write(line)
             child.stdin.flush()
@@ -94,15 +103,23 @@ def test_standard_input_is_decoded_as_it_arrives():
 
 def test_chain(run, tmp_path):
     found = run("chain chain.csv --target $b$ --json -o out.csv -o out.png")
-    assert found["stationary"] == [[1 / 3, 2 / 3]] and found["hitting_time"] == [2, 0] and found["period"] == 1
+    assert (
+        found["stationary"] == [[1 / 3, 2 / 3]] and found["hitting_time"] == [2, 0] and found["period"] == 1
+    )
     assert (tmp_path / "out.csv").read_text().splitlines()[1].startswith("'=a,")
     assert "2/3" in run("chain chain.csv")
 
 
 def test_curve(run, tmp_path):
-    out = run("curve --decoder one-state,n-states:1 --snr-db -5:5:5 --symbols 2e4 --seed 1 -o c.csv -o c.json -o c.pdf")
+    out = run(
+        "curve --decoder one-state,n-states:1 --snr-db -5:5:5 --symbols 2e4 --seed 1 -o c.csv -o c.json -o c.pdf"
+    )
     assert "0.404048219183" in out and "(statistical)" in out
-    assert len(json.loads((tmp_path / "c.json").read_text())["points"]) == len((tmp_path / "c.csv").read_text().splitlines()) - 1 == 6
+    assert (
+        len(json.loads((tmp_path / "c.json").read_text())["points"])
+        == len((tmp_path / "c.csv").read_text().splitlines()) - 1
+        == 6
+    )
     assert (tmp_path / "c.pdf").read_bytes().startswith(b"%PDF")
 
 
@@ -149,7 +166,11 @@ def test_start_up_imports_nothing_heavy():
 def test_the_cache_changes_no_result(tmp_path):
     def start(cache):
         script = "import markovdecon as md; print(md.OneState(md.System(md.GaussianChannel(0.7))).posterior([0.2, 0.9]))"
-        return subprocess.Popen([sys.executable, "-c", script], env=os.environ | {"MARKOVDECON_CACHE": str(cache)}, stdout=subprocess.PIPE)
+        return subprocess.Popen(
+            [sys.executable, "-c", script],
+            env=os.environ | {"MARKOVDECON_CACHE": str(cache)},
+            stdout=subprocess.PIPE,
+        )
 
     cache, blocked = tmp_path / "cache", tmp_path / "file"
     blocked.write_text("")

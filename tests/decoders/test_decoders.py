@@ -6,7 +6,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp
-from subjects import GAUSS, IntegratorWithEcho, Parity, brute_force_posterior, enumerated, full_trellis_posterior, paper_system
+from subjects import (
+    GAUSS,
+    IntegratorWithEcho,
+    Parity,
+    brute_force_posterior,
+    enumerated,
+    full_trellis_posterior,
+    paper_system,
+)
 
 import markovdecon as md
 from markovdecon.decoders.passes import log_likelihood
@@ -27,21 +35,27 @@ def short_cases(draw):
 def test_bcjr_equals_enumeration(case, delay):
     system, samples = case
     decoder = md.BCJR(system) if delay is None else md.CausalBCJR(system, delay)
-    assert decoder.posterior(samples) == pytest.approx(brute_force_posterior(system, samples, delay), abs=1e-8)
+    assert decoder.posterior(samples) == pytest.approx(
+        brute_force_posterior(system, samples, delay), abs=1e-8
+    )
 
 
 @given(short_cases())
 def test_viterbi_finds_the_likeliest_message(case):
     system, samples = case
     messages, weights = enumerated(system, samples)
-    found = (np.array(system.source.levels, dtype=float)[messages] == md.Viterbi(system).decode(samples)).all(axis=1)
+    found = (np.array(system.source.levels, dtype=float)[messages] == md.Viterbi(system).decode(samples)).all(
+        axis=1
+    )
     assert weights[found][0] == pytest.approx(weights.max(), rel=1e-12, abs=1e-9)
 
 
 @given(strategies.systems(encoder=ENCODERS | st.just(md.LeakyIntegrator(0.7))), st.integers(0, 99))
 def test_enough_survivors_make_causal_bcjr(system, seed):
     samples = system.transmit(5, seed).samples
-    assert md.NStates(system, 300).posterior(samples) == pytest.approx(brute_force_posterior(system, samples, 0), abs=1e-9)
+    assert md.NStates(system, 300).posterior(samples) == pytest.approx(
+        brute_force_posterior(system, samples, 0), abs=1e-9
+    )
 
 
 @pytest.mark.parametrize(("n", "rule"), [(1, md.OneState), (2, md.TwoStates)])
@@ -51,14 +65,26 @@ def test_survivors_equal_the_rules(n, rule, tau, p, sigma, data):
     system = md.System(md.GaussianChannel(sigma), md.Integrator(tau, 1.5), md.Bernoulli(p))
     samples = data.draw(strategies.signals(system, 0, 200, outliers=True))
     assert np.array_equal(md.NStates(system, n).decode(samples), rule(system).decode(samples))
-    assert md.NStates(system, n).posterior(samples) == pytest.approx(rule(system).posterior(samples), abs=1e-7)
+    assert md.NStates(system, n).posterior(samples) == pytest.approx(
+        rule(system).posterior(samples), abs=1e-7
+    )
 
 
 @pytest.mark.parametrize(
     ("samples", "sigma", "kind", "expected"),
     [
-        ([0.2, 0.9, 1.4, 2.8, 2.9], 0.7, md.BCJR, [0.36544874, 0.61978616, 0.66475097, 0.74638061, 0.50693874]),
-        ([0.2, 0.9, 1.4, 2.8, 2.9], 0.7, partial(md.CausalBCJR, delay=1), [0.32725084, 0.56690425, 0.66835283, 0.74638061, 0.50693874]),
+        (
+            [0.2, 0.9, 1.4, 2.8, 2.9],
+            0.7,
+            md.BCJR,
+            [0.36544874, 0.61978616, 0.66475097, 0.74638061, 0.50693874],
+        ),
+        (
+            [0.2, 0.9, 1.4, 2.8, 2.9],
+            0.7,
+            partial(md.CausalBCJR, delay=1),
+            [0.32725084, 0.56690425, 0.66835283, 0.74638061, 0.50693874],
+        ),
         ([0, 1, 40, 2], 0.7, md.BCJR, [1, 1, 1, 0.04473535]),
         ([0, 0.5, 1], 0.01, md.BCJR, [0, 0.5, 0.5]),
     ],
@@ -79,7 +105,9 @@ def test_two_states_keeps_the_lower_pair_on_a_tie():
         assert decoder.decode([0.5, 1.0, 1.7]).tolist() == [0, 0, 1]
 
 
-@pytest.mark.parametrize(("sigma", "outliers"), [(0.7, {}), (0.7, {2040: 300}), (0.3, {700: -5e3, 2060: 90}), (3, {2300: 1e4})])
+@pytest.mark.parametrize(
+    ("sigma", "outliers"), [(0.7, {}), (0.7, {2040: 300}), (0.3, {700: -5e3, 2060: 90}), (3, {2300: 1e4})]
+)
 def test_the_window_widens_to_match_the_full_trellis(sigma, outliers):
     system = md.System(md.GaussianChannel(sigma))
     samples = system.transmit(2400, seed=2).samples
@@ -114,7 +142,10 @@ def test_edges(kind):
     assert pickle.loads(pickle.dumps(decoder)).decode([1]).tolist() == [1]
 
 
-@pytest.mark.parametrize(("kind", "length", "ber"), [(md.OneState, 10**7, 0.25702), (md.TwoStates, 10**7, 0.23571), (md.BCJR, 2 * 10**6, 0.1916)])
+@pytest.mark.parametrize(
+    ("kind", "length", "ber"),
+    [(md.OneState, 10**7, 0.25702), (md.TwoStates, 10**7, 0.23571), (md.BCJR, 2 * 10**6, 0.1916)],
+)
 def test_long_messages(kind, length, ber):
     sent = paper_system().transmit(length, seed=1)
     wrong = kind(paper_system()).decode(sent.samples) != sent.inputs
@@ -183,6 +214,11 @@ def test_refusals():
         md.OneState(md.System(GAUSS, Parity()))
     with pytest.raises(md.AnalysisError, match="no posteriors"):
         md.Viterbi(paper_system()).posterior([0])
-    for build in (lambda s: md.NStates(s, 0), lambda s: md.CausalBCJR(s, -1), lambda s: md.BCJR(s, "best"), lambda s: md.BCJR(s.channel)):
+    for build in (
+        lambda s: md.NStates(s, 0),
+        lambda s: md.CausalBCJR(s, -1),
+        lambda s: md.BCJR(s, "best"),
+        lambda s: md.BCJR(s.channel),
+    ):
         with pytest.raises(md.InputError):
             build(paper_system())

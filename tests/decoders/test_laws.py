@@ -50,7 +50,9 @@ class TestLeaky(DecoderLaws):
     system = md.System(GAUSS, md.LeakyIntegrator(0.5))
 
 
-@pytest.mark.parametrize("kind", [md.BCJR, md.Viterbi, partial(md.CausalBCJR, delay=2), partial(md.NStates, n=3), Differences])
+@pytest.mark.parametrize(
+    "kind", [md.BCJR, md.Viterbi, partial(md.CausalBCJR, delay=2), partial(md.NStates, n=3), Differences]
+)
 def test_decoders_without_a_rule_obey_the_laws_that_apply(kind):
     assert broken_laws(DecoderLaws, decoder=staticmethod(kind)) == set()
 
@@ -105,7 +107,9 @@ def test_broken_decoders_are_caught(kind, caught_by):
 def test_a_cber_that_misses_the_ber_is_caught(monkeypatch):
     cber = md.Theory.cber
     monkeypatch.setattr(md.Theory, "cber", lambda self, bits: cber(self, np.resize([0, 1], len(bits))))
-    assert broken_laws(DecoderLaws, decoder=md.OneState, system=paper_system()) == {"cber_tends_to_ber_for_random_inputs"}
+    assert broken_laws(DecoderLaws, decoder=md.OneState, system=paper_system()) == {
+        "cber_tends_to_ber_for_random_inputs"
+    }
 
 
 MATRIX = [[0.5, 0.25, 0.25], [0.5, 0, 0.5], [0.1, 0.1, 0.8]]
@@ -132,8 +136,16 @@ class SamplesAnotherChain(md.FiniteChain):
 
 
 def test_broken_kernels_are_caught():
-    assert broken_laws(ProcessLaws, process=md.FiniteChain(MATRIX)) == broken_laws(ProcessLaws, process=queue()) == set()
-    assert broken_laws(ProcessLaws, process=WrongInvariantLaw(MATRIX)) == {"invariance", "cesaro_limit", "ergodic_limit"}
+    assert (
+        broken_laws(ProcessLaws, process=md.FiniteChain(MATRIX))
+        == broken_laws(ProcessLaws, process=queue())
+        == set()
+    )
+    assert broken_laws(ProcessLaws, process=WrongInvariantLaw(MATRIX)) == {
+        "invariance",
+        "cesaro_limit",
+        "ergodic_limit",
+    }
     assert broken_laws(ProcessLaws, process=LazyOverSeveralSteps(MATRIX)) == {"chapman_kolmogorov"}
     assert broken_laws(ProcessLaws, process=SamplesAnotherChain(MATRIX)) == {"ergodic_limit"}
     with pytest.raises(AssertionError, match="mass"):

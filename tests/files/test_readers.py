@@ -30,13 +30,17 @@ def saved(tmp_path_factory):
 
 @st.composite
 def as_people_save(draw, rows):
-    delimiter, mark = draw(st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", "."), ("\t", ","), (", ", ".")]))
+    delimiter, mark = draw(
+        st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", "."), ("\t", ","), (", ", ".")])
+    )
     quote = draw(st.sampled_from(["", '"']))
     lines = [delimiter.join(f"{quote}{cell.replace('.', mark)}{quote}" for cell in row) for row in rows]
     for extra in draw(st.lists(st.sampled_from(["", "# a comment, 1.5", "  "]), max_size=3)):
         lines.insert(draw(st.integers(0, len(lines))), extra)
     title = draw(st.sampled_from([[], ["Messung für Probe 3"], ["Results", ""]]))
-    text = draw(st.sampled_from(["\n", "\r\n", "\r"])).join([*title, *lines, *draw(st.sampled_from([[], [""]]))])
+    text = draw(st.sampled_from(["\n", "\r\n", "\r"])).join(
+        [*title, *lines, *draw(st.sampled_from([[], [""]]))]
+    )
     return text.encode(draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])))
 
 
@@ -56,7 +60,12 @@ def test_chains_survive_the_way_they_are_saved(saved, chain, as_fractions, data)
     assert found.to_array().astype(float) == pytest.approx(chain.to_array().astype(float), abs=1e-15)
 
 
-@given(st.lists(st.sampled_from([*'01.,;\t \n"/-eEx#', "\r", "nan", "dtmc", "\0", "é"]), max_size=25).map("".join), st.sampled_from(["a.csv", "a.tra"]))
+@given(
+    st.lists(st.sampled_from([*'01.,;\t \n"/-eEx#', "\r", "nan", "dtmc", "\0", "é"]), max_size=25).map(
+        "".join
+    ),
+    st.sampled_from(["a.csv", "a.tra"]),
+)
 def test_any_text_is_read_or_refused(saved, text, name):
     for read in (md.read_signal, lambda path: md.read_chain(path).chain.to_array().astype(float)):
         try:
@@ -141,14 +150,19 @@ MATRIX = np.array([[0.5, 0.5], [0.25, 0.75]])
         (written(scipy_io.mmwrite, sparse.coo_array(MATRIX)), "a.mtx"),
         (written(np.save, np.asfortranarray(MATRIX)), "a.npy"),
         (written(np.savez, matrix=MATRIX, labels=["a", "b"]), "a.npz"),
-        *((written(sparse.save_npz, sparse.csr_array(MATRIX).asformat(kind)), "a.npz") for kind in ("csr", "csc", "coo")),
+        *(
+            (written(sparse.save_npz, sparse.csr_array(MATRIX).asformat(kind)), "a.npz")
+            for kind in ("csr", "csc", "coo")
+        ),
     ],
 )
 def test_formats_of_chains(saved, content, name):
     assert md.read_chain(saved(content, name)).chain.to_array().astype(float).tolist() == MATRIX.tolist()
 
 
-@pytest.mark.parametrize("lab", ['# Labels\n0="init" 1="done"\n0: 0\n1: 1\n', "#DECLARATION\ninit done\n#END\n0 init\n1 done\n"])
+@pytest.mark.parametrize(
+    "lab", ['# Labels\n0="init" 1="done"\n0: 0\n1: 1\n', "#DECLARATION\ninit done\n#END\n0 init\n1 done\n"]
+)
 def test_label_files(saved, lab):
     saved(lab, "labelled.lab")
     found = md.read_chain(saved("2 3\n0 0 2/3\n0 1 1/3\n1 1 1\n", "labelled.tra"))
@@ -157,7 +171,10 @@ def test_label_files(saved, lab):
 
 
 def test_transpose_and_normalize(saved):
-    assert md.read_chain(saved("2 1\n2 3\n"), transpose=True, normalize=True).chain.to_array().tolist() == MATRIX.tolist()
+    assert (
+        md.read_chain(saved("2 1\n2 3\n"), transpose=True, normalize=True).chain.to_array().tolist()
+        == MATRIX.tolist()
+    )
 
 
 @pytest.mark.parametrize(
@@ -176,7 +193,11 @@ def test_transpose_and_normalize(saved):
         ("%%MatrixMarket matrix array real general\n4000000 4000000\n1", "a.mtx", "promises"),
         (written(np.save, np.array([{}], dtype=object)), "a.npy", "never loaded"),
         (written(np.save, MATRIX).replace(b"(2, 2)", b"(9, 9)"), "a.npy", "does not match"),
-        (written(np.savez, format="csr", shape=[2, 2], data=[1.0, 1], indices=[0, 99], indptr=[0, 1, 2]), "a.npz", "damaged"),
+        (
+            written(np.savez, format="csr", shape=[2, 2], data=[1.0, 1], indices=[0, 99], indptr=[0, 1, 2]),
+            "a.npz",
+            "damaged",
+        ),
         (pickle.dumps(MATRIX), "a.npy", "a.npy"),
     ],
 )

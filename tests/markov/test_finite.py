@@ -17,7 +17,14 @@ def fractions(text):
     return [[Fraction(cell) for cell in row.split()] for row in text.split(";")]
 
 
-@pytest.mark.parametrize("kind", [np.array, lambda rows: np.array(rows, dtype=float), lambda rows: sparse.csr_array(np.array(rows, dtype=float))])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        np.array,
+        lambda rows: np.array(rows, dtype=float),
+        lambda rows: sparse.csr_array(np.array(rows, dtype=float)),
+    ],
+)
 @pytest.mark.parametrize(
     ("matrix", "laws", "periods"),
     [
@@ -30,7 +37,9 @@ def fractions(text):
 )
 def test_reference_chains(kind, matrix, laws, periods):
     chain = md.FiniteChain(kind(fractions(matrix)))
-    assert chain.stationary_laws().astype(float) == pytest.approx(np.array(fractions(laws), dtype=float), rel=1e-14)
+    assert chain.stationary_laws().astype(float) == pytest.approx(
+        np.array(fractions(laws), dtype=float), rel=1e-14
+    )
     assert chain.periods() == periods
 
 
@@ -73,18 +82,28 @@ def test_tiny_couplings_keep_their_relative_accuracy_in_any_order(size, seed):
 
 
 @pytest.mark.parametrize("dense", [False, True])
-@pytest.mark.parametrize("order", [np.arange(900), np.arange(900)[::-1], np.random.default_rng(0).permutation(900)])
+@pytest.mark.parametrize(
+    "order", [np.arange(900), np.arange(900)[::-1], np.random.default_rng(0).permutation(900)]
+)
 def test_tails_that_underflow(order, dense):
-    matrix = sparse.diags_array([np.full(899, 0.9), np.r_[0.9, np.zeros(898), 0.1], np.full(899, 0.1)], offsets=[-1, 0, 1]).tocsr()[order][:, order]
+    matrix = sparse.diags_array(
+        [np.full(899, 0.9), np.r_[0.9, np.zeros(898), 0.1], np.full(899, 0.1)], offsets=[-1, 0, 1]
+    ).tocsr()[order][:, order]
     with np.errstate(under="ignore"):
         expected = (8 / 9 * (1 / 9) ** np.arange(900.0))[order]
-    assert md.FiniteChain(matrix.toarray() if dense else matrix).stationary() == pytest.approx(expected, rel=1e-10, abs=1e-305)
+    assert md.FiniteChain(matrix.toarray() if dense else matrix).stationary() == pytest.approx(
+        expected, rel=1e-10, abs=1e-305
+    )
 
 
 def test_a_grid_walk_is_right_in_every_component():
-    line = sparse.diags_array([np.full(79, 0.45), np.r_[0.45, np.zeros(78), 0.05], np.full(79, 0.05)], offsets=[-1, 0, 1])
+    line = sparse.diags_array(
+        [np.full(79, 0.45), np.r_[0.45, np.zeros(78), 0.05], np.full(79, 0.05)], offsets=[-1, 0, 1]
+    )
     law = (1 / 9) ** np.arange(80.0) * 8 / 9
-    assert md.FiniteChain(sparse.kronsum(line, line)).stationary() == pytest.approx(np.outer(law, law).ravel(), rel=1e-10, abs=0)
+    assert md.FiniteChain(sparse.kronsum(line, line)).stationary() == pytest.approx(
+        np.outer(law, law).ravel(), rel=1e-10, abs=0
+    )
 
 
 def test_symbolic_chains():

@@ -11,7 +11,9 @@ from markovdecon.testing import ProcessLaws, strategies
 
 def pulled_kernel(memory=X):
     up = when(D >= 0, Rational(1, 8) + A / 4, Rational(3, 4))
-    return md.HybridKernel(A, D, [md.Move(up, 1, memory), md.Move(1 - up, -1, (A + X) / 2)], md.Noise.uniform(X))
+    return md.HybridKernel(
+        A, D, [md.Move(up, 1, memory), md.Move(1 - up, -1, (A + X) / 2)], md.Noise.uniform(X)
+    )
 
 
 def test_a_queue_has_its_geometric_law():
@@ -35,7 +37,9 @@ def test_enclosures_contain_the_exact_mean(chain):
 
 def test_a_second_well_far_away_is_not_missed():
     outward = (D > 100) & (D < 400)
-    chain = md.CountableChain(D, {1: when(outward, HALF, HALF / 2), -1: when(D > 0, when(outward, HALF / 2, HALF))}, lower=0)
+    chain = md.CountableChain(
+        D, {1: when(outward, HALF, HALF / 2), -1: when(D > 0, when(outward, HALF / 2, HALF))}, lower=0
+    )
     assert chain.stationary().expect(D).value == pytest.approx(399.5, abs=1)
 
 
@@ -53,8 +57,12 @@ def test_steps_of_a_countable_chain():
     assert chain.probability(0, [1], steps=2) == pytest.approx(1 / 4)
     assert chain.apply(D).subs(D, 5) == Rational(19, 4)
     assert chain.push({0: 0.5, 2: 0.5})[1] == pytest.approx(3 / 8)
-    finite = md.FiniteChain(np.diag([0.25] * 79, 1) + np.diag([0.5] * 79, -1) + np.diag([0.75] + [0.25] * 78 + [0.5]))
-    assert chain.asymptotic_variance(D).value == pytest.approx(finite.asymptotic_variance(np.arange(80)), rel=1e-12)
+    finite = md.FiniteChain(
+        np.diag([0.25] * 79, 1) + np.diag([0.5] * 79, -1) + np.diag([0.75] + [0.25] * 78 + [0.5])
+    )
+    assert chain.asymptotic_variance(D).value == pytest.approx(
+        finite.asymptotic_variance(np.arange(80)), rel=1e-12
+    )
     assert chain.poisson(D)(3).value == pytest.approx(finite.poisson(np.arange(80))[3], rel=1e-12)
 
 

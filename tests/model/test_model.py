@@ -15,7 +15,17 @@ class TestChannels(ChannelLaws):
         self.channel = kind
 
 
-@pytest.mark.parametrize("encoder", [md.Integrator(-0.26, 1.04), md.LeakyIntegrator(-0.5, 2), md.FIR([1, 0.6, 0.3]), md.FIR([2]), IntegratorWithEcho(), Parity()])
+@pytest.mark.parametrize(
+    "encoder",
+    [
+        md.Integrator(-0.26, 1.04),
+        md.LeakyIntegrator(-0.5, 2),
+        md.FIR([1, 0.6, 0.3]),
+        md.FIR([2]),
+        IntegratorWithEcho(),
+        Parity(),
+    ],
+)
 class TestEncoders(EncoderLaws):
     @pytest.fixture(autouse=True)
     def _choose(self, encoder):
@@ -25,7 +35,10 @@ class TestEncoders(EncoderLaws):
 def test_gaussian_noise_is_right_in_its_tails():
     noise = np.abs(md.GaussianChannel(1).sample(20_000_000, seed=1))
     edges = np.array([0, 0.01, 0.1, 0.5, 1, 2, 3, 3.8, 4.1, 4.5, np.inf])
-    assert stats.chisquare(np.histogram(noise, edges)[0], np.diff(2 * stats.norm.cdf(edges)) * len(noise)).pvalue > 1e-6
+    assert (
+        stats.chisquare(np.histogram(noise, edges)[0], np.diff(2 * stats.norm.cdf(edges)) * len(noise)).pvalue
+        > 1e-6
+    )
 
 
 def test_snr_is_tau_squared_over_sigma_squared():
@@ -46,7 +59,9 @@ def test_a_transmission_is_seeded_and_leaves_global_state_alone():
 def test_sources_have_their_laws():
     assert md.Bernoulli(0.1).sample(400_000, 1).mean() == pytest.approx(0.1, abs=0.003)
     assert not md.Bernoulli(0).sample(1000, 1).any() and md.Bernoulli(1).sample(1000, 1).all()
-    levels, counts = np.unique(md.IIDSource([2, -0.5, 1], [0.2, 0.3, 0.5]).sample(400_000, 1), return_counts=True)
+    levels, counts = np.unique(
+        md.IIDSource([2, -0.5, 1], [0.2, 0.3, 0.5]).sample(400_000, 1), return_counts=True
+    )
     assert levels.tolist() == [-0.5, 1, 2] and counts / 400_000 == pytest.approx([0.3, 0.5, 0.2], abs=0.005)
     bits = STICKY.sample(400_000, 1)
     assert (bits[1:][bits[:-1] == 1].mean(), bits.mean()) == pytest.approx((0.7, 0.4), abs=0.01)

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from markovdecon.errors import AnalysisError
+from markovdecon.markov.finite.dense_elimination import dense_invariant_law
 from markovdecon.numerics.jitting import jit
 
 MOST_FILL = 200_000_000
@@ -210,6 +211,9 @@ def invariant_law(matrix: sparse.csr_array) -> np.ndarray:
     """The invariant law of an irreducible matrix."""
     if matrix.shape[0] == 1:
         return np.ones(1)
+    crowded = matrix.shape[0] > 100 and matrix.nnz > matrix.shape[0] ** 2 // 20
+    if crowded and (law := dense_invariant_law(matrix.toarray())) is not None:
+        return law
     return Elimination(matrix, np.arange(matrix.shape[0] - 1)).visits(matrix[[-1]].toarray()[0, :-1])
 
 

@@ -38,7 +38,8 @@ class FloatMatrix:
         return law @ self.graph
 
     def invariant(self, members: np.ndarray) -> np.ndarray:
-        return FloatSolver().invariant(self.graph[members][:, members])
+        whole = len(members) == self.graph.shape[0]
+        return FloatSolver().invariant(self.graph if whole else self.graph[members][:, members])
 
     def solve(self, inside: np.ndarray, source: np.ndarray) -> np.ndarray:
         return FloatSolver().solve(self.graph, inside, source)
@@ -110,12 +111,19 @@ def stochastic_matrix(matrix: Any) -> FloatMatrix | ExactMatrix:
         raise InputError(f"the matrix must hold real numbers, not {entries.dtype} entries")
     # Single precision cannot do better than about 1e-7.
     tolerance = 1e-6 if entries.dtype.kind == "f" and entries.dtype.itemsize < 8 else 1e-9
-    floats = sparse.csr_array(entries.astype(float), copy=True)
+    floats = sparse.csr_array(entries.astype(float), copy=True) if sparse.issparse(entries) else _compressed(entries)
     floats.sum_duplicates()
     floats.eliminate_zeros()
     _check_floats(floats, tolerance)
     floats.data /= np.repeat(floats.sum(axis=1), np.diff(floats.indptr))
     return FloatMatrix(floats)
+
+
+def _compressed(entries: np.ndarray) -> sparse.csr_array:
+    # scipy's own conversion goes by way of coordinates, and takes several times as long.
+    present = entries != 0
+    columns = np.broadcast_to(np.arange(len(entries), dtype=np.int32), entries.shape)[present]
+    return sparse.csr_array((entries[present].astype(float), columns, np.r_[0, np.cumsum(present.sum(axis=1))]), entries.shape)
 
 
 class NotStochastic(InputError):

@@ -13,6 +13,8 @@ def communicating_classes(matrix: sparse.csr_array) -> tuple[list[np.ndarray], l
     """The classes in the order of their first states, and whether each is closed."""
     graph = _edges(matrix)
     count, owner = csgraph.connected_components(graph, connection="strong")
+    if count == 1:
+        return [np.arange(graph.shape[0])], [True]
     tails, heads = graph.nonzero()
     closed = np.ones(count, dtype=bool)
     closed[owner[tails[owner[tails] != owner[heads]]]] = False

@@ -1,4 +1,4 @@
-"""Sample paths of finite chains."""
+"""Sample paths of finite chains, by Walker's alias method."""
 
 from collections.abc import Sequence
 
@@ -7,42 +7,51 @@ from scipy import sparse
 
 from markovdecon.numerics.jitting import jit
 
+# One slot per transition, small enough that a step reads one line of the processor's cache.
+_SLOT = np.dtype([("share", np.float64), ("own", np.int32), ("other", np.int32)])
+_CHUNK = 2**15
+
 
 @jit
-def _tables(starts: np.ndarray, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's running sums, and a guide that says where the search for a uniform variate begins."""
-    sums, guide = np.empty(len(entries)), np.empty(len(entries), dtype=np.int64)
+def _fill(starts: np.ndarray, columns: np.ndarray, entries: np.ndarray, slots: np.ndarray) -> None:
+    poor, rich = np.empty(len(entries), np.int64), np.empty(len(entries), np.int64)
     for row in range(len(starts) - 1):
-        first, count = starts[row], starts[row + 1] - starts[row]
-        sums[first : first + count] = np.cumsum(entries[first : first + count])
-        # Rounding must not let a variate run past the row.
-        sums[first + count - 1] = np.inf
-        slot = first
-        for k in range(count):
-            while sums[slot] <= k / count:
-                slot += 1
-            guide[first + k] = slot
-    return sums, guide
+        needy = wealthy = 0
+        for k in range(starts[row], starts[row + 1]):
+            slots[k].share = entries[k] * (starts[row + 1] - starts[row])
+            slots[k].own = slots[k].other = columns[k]
+            if slots[k].share < 1:
+                poor[needy], needy = k, needy + 1
+            else:
+                rich[wealthy], wealthy = k, wealthy + 1
+        while needy and wealthy:
+            taker, giver = poor[needy - 1], rich[wealthy - 1]
+            slots[taker].other = columns[giver]
+            slots[giver].share -= 1 - slots[taker].share
+            if slots[giver].share < 1:
+                poor[needy - 1], wealthy = giver, wealthy - 1
+            else:
+                needy -= 1
 
 
 @jit
-def _walk(tables: tuple, size: int, word: np.ndarray, uniforms: np.ndarray, path: np.ndarray) -> None:
-    starts, columns, sums, guide = tables
+def _walk(starts: np.ndarray, slots: np.ndarray, size: int, word: np.ndarray, uniforms: np.ndarray, path: np.ndarray) -> None:
+    state = path[0]
     for k in range(len(word)):
-        row = word[k] * size + path[k]
-        slot = guide[starts[row] + int(uniforms[k] * (starts[row + 1] - starts[row]))]
-        while sums[slot] <= uniforms[k]:
-            slot += 1
-        path[k + 1] = columns[slot]
+        row = np.uint64(word[k] * size + state)
+        scaled = uniforms[k] * (starts[row + np.uint64(1)] - starts[row])
+        slot = slots[np.uint64(starts[row] + int(scaled))]
+        state = path[k + 1] = slot.other + (slot.own - slot.other) * (scaled - int(scaled) < slot.share)
 
 
-def walk(
-    matrices: Sequence[sparse.csr_array], word: np.ndarray, start: int, rng: np.random.Generator
-) -> np.ndarray:
+def walk(matrices: Sequence[sparse.csr_array], word: np.ndarray, start: int, rng: np.random.Generator) -> np.ndarray:
     """State indices along one step of ``matrices[i]`` for each i in ``word``."""
     stacked = sparse.vstack(matrices, format="csr")
-    starts = stacked.indptr.astype(np.int64)
-    tables = starts, stacked.indices.astype(np.int64), *_tables(starts, stacked.data)
-    path = np.full(len(word) + 1, start, dtype=np.int64)
-    _walk(tables, matrices[0].shape[0], word, rng.random(len(word)), path)
+    starts, slots = stacked.indptr.astype(np.int64), np.empty(stacked.nnz, dtype=_SLOT)
+    _fill(starts, stacked.indices.astype(np.int64), stacked.data, slots)
+    path = np.empty(len(word) + 1, dtype=np.int64)
+    path[0] = start
+    for begin in range(0, len(word), _CHUNK):
+        part = word[begin : begin + _CHUNK].astype(np.int64)
+        _walk(starts, slots, matrices[0].shape[0], part, rng.random(len(part)), path[begin:])
     return path

@@ -24,7 +24,11 @@ from markovdecon.numerics.quadrature import gauss_points
 if TYPE_CHECKING:
     from markovdecon.markov.hybrid.kernel import HybridKernel
 
-_ROWS_AT_ONCE = 1000
+_ROWS_AT_ONCE = 2000
+
+
+class MemoryOutside(InputError):
+    """A move takes the memory out of its interval."""
 
 
 def _pieces(outcome: Outcome, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -121,7 +125,7 @@ def _rows(
         if not len(pieces[0]):
             continue
         index, left, right = pieces if outcome.is_atom else _cut_at_edges(outcome, pieces, mesh.edges)
-        noise, weights = gauss_points(left, right, max(mesh.order, 10))
+        noise, weights = gauss_points(left, right, max(mesh.order, 8))
         mass, rows = (
             kernel.noise.density_at(noise) * weights * outcome.weight[index, None],
             outcome.rows[index],
@@ -138,7 +142,7 @@ def _rows(
                 t[rows],
                 d[rows],
             )
-            raise InputError(
+            raise MemoryOutside(
                 f"the memory must stay in [{chart.lower}, {chart.upper}], but its next value is {place}"
             )
         total += np.bincount(rows, mass.sum(axis=1), len(t))
@@ -209,29 +213,24 @@ class Collocation:
         ]
 
     def _matrix(self, kernel: "HybridKernel", leaks: np.ndarray, wanted: np.ndarray) -> sparse.csr_array:
-        entries, size = [], self.window.size * self.mesh.size
+        width, size, parts = self.mesh.size, self.window.size * self.mesh.size, []
         for rows in np.array_split(wanted, 1 + len(wanted) // _ROWS_AT_ONCE):
-            floors, nodes = np.divmod(rows, self.mesh.size)
-            found = _rows(
-                kernel,
-                self._chart,
-                self.mesh,
-                self._floor,
-                self.mesh.nodes()[nodes],
-                floors + float(self.window.lower),
-            )
+            floors, nodes = np.divmod(rows, width)
+            levels = floors + float(self.window.lower)
+            found = _rows(kernel, self._chart, self.mesh, self._floor, self.mesh.nodes()[nodes], levels)
             leaks[2, rows] = found.beyond
-            for jump, block in found.by_jump.items():
-                landing = floors + jump
-                leaks[:2, rows] += np.array([landing < 0, landing >= self.window.size]) * np.abs(
-                    block.sum(axis=1)
-                )
-                i, j = np.nonzero(block)
-                entries.append(
-                    (block[i, j], rows[i], landing.clip(0, self.window.size - 1)[i] * self.mesh.size + j)
-                )
-        data, i, j = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((data, (i.astype(np.int32), j.astype(np.int32))), shape=(size, size))
+            jumps = sorted(found.by_jump)
+            landings, blocks = floors[:, None] + jumps, np.stack([found.by_jump[jump] for jump in jumps], axis=1)
+            outside = np.array([landings < 0, landings >= self.window.size])
+            leaks[:2, rows] = (outside * np.abs(blocks.sum(axis=2))).sum(axis=2)
+            firsts = (landings.clip(0, self.window.size - 1) * width).astype(np.int32)
+            starts = np.arange(len(rows) + 1, dtype=np.int32) * np.int32(len(jumps) * width)
+            columns = firsts[..., None] + np.arange(width, dtype=np.int32)
+            parts.append(sparse.csr_array((blocks.ravel(), columns.ravel(), starts), shape=(len(rows), size)))
+            parts[-1].eliminate_zeros()
+        packed, counts = sparse.vstack(parts, format="csr") if len(parts) > 1 else parts[0], np.zeros(size + 1, dtype=np.int32)
+        counts[wanted + 1] = np.diff(packed.indptr)
+        return sparse.csr_array((packed.data, packed.indices, np.cumsum(counts, dtype=np.int32)), shape=(size, size))
 
     def weights(self, origin: dict[Any, float]) -> np.ndarray:
         weights = np.zeros((self.window.size, self.mesh.size))

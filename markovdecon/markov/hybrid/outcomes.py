@@ -16,7 +16,7 @@ from markovdecon.numerics.compiling import array_function
 if TYPE_CHECKING:
     from markovdecon.markov.hybrid.kernel import HybridKernel
 
-_WALKERS, _STEPS = 12, 16
+_WALKERS, _STEPS = 12, 10
 
 
 def common_chart(kernels: Sequence["HybridKernel"]) -> Chart:
@@ -114,7 +114,7 @@ def seen_to_return(kernel: "HybridKernel") -> Block | None:
     d = np.repeat(origin, _WALKERS)
     t = chart.coordinate_of(np.resize(np.linspace(*map(float, kernel.interval), _WALKERS), len(d)))
     cells = kernel.noise.cells(1e-18)
-    for noise in kernel.noise.quantiles()(rng.random((_STEPS, len(d)))).clip(cells[0], cells[-1]):
+    for noise in kernel.noise.quantiles(16)(rng.random((_STEPS, len(d)))).clip(cells[0], cells[-1]):
         found, weights = list(outcomes(kernel, chart, t, d)), np.zeros((len(kernel.moves), len(d)))
         for outcome in found:
             weights[outcome.move, outcome.rows] = outcome.weight

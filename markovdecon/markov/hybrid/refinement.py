@@ -14,7 +14,7 @@ from markovdecon.markov.hybrid.collocation import Collocation
 from markovdecon.markov.hybrid.mesh import Mesh
 from markovdecon.markov.hybrid.outcomes import common_chart
 from markovdecon.markov.levels import widened
-from markovdecon.markov.plans import EPSILON, CycleMean, Plan, Reading
+from markovdecon.markov.plans import EPSILON, CycleMean, PathMean, Plan, Reading
 from markovdecon.markov.spans import Block
 from markovdecon.numerics.compiling import require_only
 from markovdecon.numerics.estimate import Estimate, around
@@ -23,12 +23,16 @@ from markovdecon.numerics.resolving import cells
 if TYPE_CHECKING:
     from markovdecon.markov.hybrid.kernel import HybridKernel
 
-ORDER, _CHECK_ORDER = 10, 13
-_TOLERANCE = 2e-12
+ORDER, _CHECK_ORDER = 10, 12
+_TOLERANCE = 1e-11
 # Past the limit on a matrix's entries, an answer is still given if it is this good.
 _ACCEPTABLE = 1e-3
 _MOST_ENTRIES = 12_000_000
 _MOST_ROUNDS = 60
+
+
+class Undefined(InputError):
+    """A function has no value at states that the process visits."""
 
 
 @lru_cache(maxsize=64)
@@ -105,7 +109,7 @@ class Refinement:
     def first(self, window: Block | None = None) -> Resolution:
         ends = np.array(self._kernels[0].interval, dtype=float)
         edges = (
-            np.array([-16.0, -8, -4, -2, 0, 2, 4, 8, 16]) if self._chart.log_odds else np.linspace(*ends, 5)
+            np.array([-32.0, -16, -8, -4, -2, 0, 2, 4, 8, 16, 32]) if self._chart.log_odds else np.linspace(*ends, 5)
         )
         return Resolution(window or self._kernels[0]._first_window(self._plan, self._kernels), edges, 1e-18)
 
@@ -128,7 +132,7 @@ class Refinement:
         reading = plan.read(grid)
         values = [grid.values(function) for function in plan.functions]
         if any(weights[grid.undefined].any() for weights in reading.weights):
-            raise InputError(
+            raise Undefined(
                 f"{plan.functions[0]} is not a finite real number at states that the process visits"
             )
         pairs = list(zip(reading.weights, values, strict=True))
@@ -154,11 +158,11 @@ class Refinement:
         floor = resolution.floor
         if floor * attempt.height * 1000 > allowed and floor > 1e-290:
             floor = max(allowed / attempt.height / 1e5 or floor**2, 1e-290)
-        rough = attempt.roughness > max(allowed / 4, attempt.roughness.max() / 1e4)
+        rough = attempt.roughness > max(allowed / 8, attempt.roughness.max() / 1e3)
         rough &= np.diff(edges) > 1e-12 * np.abs(edges[1:])
         cuts = ((edges[:-1] + edges[1:]) / 2)[rough]
         if beyond and edges[-1] < 1e12:
-            cuts = np.r_[cuts, np.outer([-2, 2, -4, 4], np.abs(edges).max()).ravel()]
+            cuts = np.r_[cuts, np.abs(edges).max() * np.array([-3, 3])]
         if (window, floor) == (resolution.window, resolution.floor) and not len(cuts):
             return None
         return Resolution(window, np.unique(np.r_[edges, cuts]), floor)
@@ -184,11 +188,15 @@ class Refinement:
 
     def estimate(self) -> Estimate:
         resolution = self.first()
+        if len(self._plan.word) > 1000 and type(self._plan) is PathMean:
+            # Most of the refining can be done on a short beginning.
+            short = Refinement(replace(self._plan, word=self._plan.word[:300]), self._kernels)
+            resolution = short.settle(resolution, self._tolerance / 30)[0]
         for tolerance in self._tolerance * np.array([1, 1e-2]):
             resolution, coarse, content = self.settle(resolution, tolerance)
             fine = self.attempt(resolution, _CHECK_ORDER)
             change = abs(fine.reading.value - coarse.reading.value)
-            if change <= 5 * self._tolerance * fine.scale or not content:
+            if change <= self._tolerance / 2 * fine.scale or not content:
                 break
         dropped = (resolution.floor * fine.height * (fine.reading.depth**2 + 100)) if fine.scale else 0.0
         rounding = 500 * (fine.reading.depth + 4) * EPSILON * fine.scale

@@ -87,7 +87,9 @@ def _is_sliver(span: arb) -> bool:
     return bool(span.rad() < _NARROWEST * (1 + abs(span.mid())))
 
 
-def _interpolated(analytic: Callable[[], list[_Term]], span: arb, tolerance: float) -> tuple[list[arb], arb] | None:
+def _interpolated(
+    analytic: Callable[[], list[_Term]], span: arb, tolerance: float
+) -> tuple[list[arb], arb] | None:
     """Chebyshev coefficients for the sum of some terms, and how far that is from them; None if too far."""
     try:
         terms = analytic()
@@ -101,9 +103,17 @@ def _interpolated(analytic: Callable[[], list[_Term]], span: arb, tolerance: flo
         return None
     cosines = [(arb(k) / degree).cos_pi() for k in range(2 * degree)]
     halved = [1 if k % degree else 0.5 for k in range(degree + 1)]
-    values = [w * sum(term.value(span.mid() + span.rad() * x) for term in terms) for w, x in zip(halved, cosines, strict=False)]
-    sums = (sum(value * cosines[j * k % (2 * degree)] for k, value in enumerate(values)) for j in range(degree + 1))
-    return [2 * w * total / degree for w, total in zip(halved, sums, strict=True)], strays[degree] + (_LEBESGUE + 1) * error
+    values = [
+        w * sum(term.value(span.mid() + span.rad() * x) for term in terms)
+        for w, x in zip(halved, cosines, strict=False)
+    ]
+    sums = (
+        sum(value * cosines[j * k % (2 * degree)] for k, value in enumerate(values))
+        for j in range(degree + 1)
+    )
+    return [2 * w * total / degree for w, total in zip(halved, sums, strict=True)], strays[degree] + (
+        _LEBESGUE + 1
+    ) * error
 
 
 class Polynomial:
@@ -114,7 +124,9 @@ class Polynomial:
         self._complex, self._span = acb_poly(self._real), span
 
     def __call__(self, t: Any) -> Any:
-        return (self._complex if isinstance(t, acb) else self._real)((t - self._span.mid()) / self._span.rad())
+        return (self._complex if isinstance(t, acb) else self._real)(
+            (t - self._span.mid()) / self._span.rad()
+        )
 
 
 class Residuals:
@@ -165,7 +177,9 @@ class Residuals:
         self.work += 300
         if _is_sliver(span) or self.work > _MOST_WORK:
             return _most(self._own_term(index, _Place(box.cell, span, level, False), step).value(span))
-        found = _interpolated(lambda: [self._own_term(index, _Place(box.cell, span, level, True), step)], span, tolerance)
+        found = _interpolated(
+            lambda: [self._own_term(index, _Place(box.cell, span, level, True), step)], span, tolerance
+        )
         if found is None:
             return max(self._with_step(index, half, level, tolerance, step) for half in box.halves())
         return (found[1] + sum(map(abs, found[0]))).upper()
@@ -193,7 +207,11 @@ class Residuals:
 
     def _own_term(self, index: int | None, place: _Place, step: Callable[..., Any]) -> _Term:
         f, v = self._of(self._function, place), self._v
-        here = (lambda t: v.at_point(place.cell.lower, place.level)) if index is None else v.panel(index, place.level)
+        here = (
+            (lambda t: v.at_point(place.cell.lower, place.level))
+            if index is None
+            else v.panel(index, place.level)
+        )
         return self._simple(lambda t: f(t) - here(t) + step(t) - self._centre, place)
 
     def _step_terms(self, place: _Place) -> list[_Term]:

@@ -67,6 +67,8 @@ def _forms(expression: sp.Expr) -> tuple[sp.Expr, ...]:
     tidy = expression.replace(lambda node: node.is_Add and node.is_polynomial(), sp.expand)
     expanded = sp.expand(tidy, func=False, log=False, power_exp=not expression.has(sp.exp))
     forms = [tidy, expanded, sp.factor_terms(expanded)]
+    if expression.has(sp.exp):
+        forms.append(sp.factor_terms(sp.expand(tidy, func=False, log=False)))
     if expression.is_rational_function():
         forms.append(sp.cancel(expression))
     return tuple(dict.fromkeys(forms))
