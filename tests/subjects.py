@@ -31,7 +31,7 @@ def theory_of(kind, snr_db=5):
     return md.analyze(kind(paper_system(snr_db)))
 
 
-def queue(up=Rational(1, 4), down=HALF):
+def queue(up=HALF / 2, down=HALF):
     return md.CountableChain(D, {1: up, -1: when(D > 0, down)}, lower=0)
 
 

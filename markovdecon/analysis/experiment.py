@@ -9,6 +9,7 @@ from markovdecon.analysis.tally import Sums, Tally, parts_of
 from markovdecon.decoders.base import CompiledDecoder, Decoder
 from markovdecon.errors import InputError
 from markovdecon.numerics.jitting import jit
+from markovdecon.numerics.scratch import scratch
 
 # Symbols at a time: few enough to stay in the processor's cache. Stored checkpoints depend on it.
 CHUNK = 2**17
@@ -50,7 +51,10 @@ class Experiment:
         return [self._tally(block) for block in blocks]
 
     def chunks(self, block: int, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """A block's symbols, as indices, and its samples, cut along time into chunks of at most ``size``."""
+        """A block's symbols, as indices, and its samples, cut along time into chunks of at most ``size``.
+
+        The samples are overwritten by the next chunk.
+        """
         system, full = self.decoder.system, self.frames_per_block()
         frames = full if self.frames is None else min(full, self.frames - block * full)
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(block,)))
@@ -60,18 +64,20 @@ class Experiment:
                 sent = system.source._draw(frames, min(size, self.length - begin), rng, last)
             else:
                 sent = np.tile(self.message[begin : begin + size], (frames, 1))
-            outputs, last = system.encoder._run(sent, system.source._floats()[0], states), sent[:, -1]
+            room, last = scratch("samples", sent.size), sent[:, -1]
+            outputs = system.encoder._run(sent, system.source._floats()[0], states, room)
             if not np.isfinite(outputs[:, -1]).all():
                 raise InputError("the encoder's output is not finite: it is unstable or undefined")
-            yield sent, system.channel._noisy(outputs, rng)
+            system.channel._disturb(outputs, rng)
+            yield sent, outputs
 
     def _whole(self, block: int) -> tuple[np.ndarray, np.ndarray]:
-        parts = list(self.chunks(block, CHUNK))
-        return (
-            parts[0]
-            if len(parts) == 1
-            else (np.hstack([p[0] for p in parts]), np.hstack([p[1] for p in parts]))
-        )
+        if self.length <= CHUNK:
+            return next(self.chunks(block, CHUNK))
+        sent, samples = np.empty((1, self.length), dtype=np.uint8), np.empty((1, self.length))
+        for k, chunk in enumerate(self.chunks(block, CHUNK)):
+            sent[:, k * CHUNK : (k + 1) * CHUNK], samples[:, k * CHUNK : (k + 1) * CHUNK] = chunk
+        return sent, samples
 
     def _decided(self, block: int, decoder: CompiledDecoder) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         if self.length <= CHUNK or decoder.delay is None:
@@ -88,7 +94,7 @@ class Experiment:
     def _by_decode(self, block: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Symbols and decisions as values, frame by frame, which asks the least of a user's ``decode``."""
         sent, samples = self._whole(block)
-        decided = [np.asarray(self.decoder.decode(frame), dtype=float) for frame in samples]
+        decided = [np.asarray(self.decoder.decode(frame), dtype=float) for frame in samples.copy()]
         if bad := [
             frame.shape for frame in decided if frame.shape != (self.length,) or not np.isfinite(frame).all()
         ]:

@@ -9,6 +9,7 @@ import sympy as sp
 from markovdecon.analysis.derivation import Derivation
 from markovdecon.errors import AnalysisError
 from markovdecon.markov.hybrid.kernel import HybridKernel
+from markovdecon.model.channels import SIGMA
 from markovdecon.model.sources import Source
 
 BOUND = sp.Symbol("beta", real=True)
@@ -30,7 +31,7 @@ class Formulas:
     error: sp.Expr
     notes: tuple[str, ...]
     bound: sp.Symbol = BOUND
-    sigma: sp.Symbol = sp.Symbol("sigma", positive=True)
+    sigma: sp.Symbol = SIGMA
 
     def _equations(self) -> Iterator[tuple[sp.Expr, sp.Expr]]:
         *memory, level = self.state

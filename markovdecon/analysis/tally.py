@@ -1,6 +1,6 @@
 """Counts from a simulation, and the confidence intervals that they give."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
@@ -36,7 +36,7 @@ class Sums:
         )
 
     def __add__(self, other: "Sums") -> "Sums":
-        return Sums(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return Sums(self.total + other.total, self.by_frame + other.by_frame, self.by_part + other.by_part)
 
     def mean(self, frames: int, length: int, confidence: float, most: float = 1.0) -> Estimate:
         """The cost per symbol, which is at most ``most``.

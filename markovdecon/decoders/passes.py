@@ -13,6 +13,7 @@ from markovdecon.decoders import recursions
 from markovdecon.decoders.recursions import MAXIMA, SUMS, USUAL_DEPTH, Work
 from markovdecon.decoders.tables import Tables
 from markovdecon.errors import AccuracyError, InputError
+from markovdecon.numerics.scratch import scratch
 
 SEGMENT = 2048
 MOST_CELLS = 150_000_000
@@ -39,7 +40,9 @@ def posteriors(tables: Tables, frames: np.ndarray, delay: int | None, best_path:
     per_row = length * (len(tables.edges) + tables.nodes)
     rows = 1 + 127 * (tables.reach or 0)
     if per_row * min(rows, 8) <= _EASY_CELLS:
-        work = _blank_work(tables, rows, length, min(per_row * rows, _EASY_CELLS))
+        cells, scalings = scratch("tape", min(per_row * rows, _EASY_CELLS)), scratch("scalings", 2 * length)
+        steps = scratch("steps", 4 * length).view(np.int64).reshape(-1, 4)
+        work = _blank_work(tables, rows, 0, 0)._replace(steps=steps, cells=cells, scalings=scalings.reshape(-1, 2))
         lag = length if delay is None else delay
         done = recursions.easy_frames(tables, work, frames, MAXIMA if best_path else None, lag, laws)
     for frame in np.flatnonzero(~done):

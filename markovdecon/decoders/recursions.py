@@ -18,7 +18,7 @@ from markovdecon.numerics.lanes import LANES, exponentiate
 
 SUMS, MAXIMA = 0, 1
 DONE, NO_ROOM, TOO_NARROW = 0, 1, 2
-USUAL_DEPTH = 38.0
+USUAL_DEPTH = 34.0
 _MOST_TAINT = 1e-11
 UNDERFLOW, _FAINTEST = 1e-150, 1e-60
 

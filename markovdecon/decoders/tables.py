@@ -18,12 +18,11 @@ _GAP = sp.Symbol("_gap", real=True)
 # Log-likelihoods are measured from the output nearest the sample, so that an outlier cancels exactly.
 _LOG_LIKELIHOODS = """
 def run(sample, count, outputs, constants, result):
-    nearest, low, high = outputs[0], outputs[0], outputs[0]
+    below, above = -math.inf, math.inf
     for j in range(count):
-        low, high = min(low, outputs[j]), max(high, outputs[j])
-    aim = min(max(sample, low), high)
-    for j in range(count):
-        nearest = outputs[j] if abs(aim - outputs[j]) < abs(aim - nearest) else nearest
+        below = max(below, outputs[j] if outputs[j] <= sample else -math.inf)
+        above = min(above, outputs[j] if outputs[j] > sample else math.inf)
+    nearest = below if sample - below <= above - sample else above
     r = min(max(sample - nearest, -{far}), {far})
     for j in range(count):
         _gap = outputs[j] - nearest

@@ -15,7 +15,7 @@ from markovdecon.model.arrays import checked_signal
 from markovdecon.numerics.exact import Seed, exact, generator, real_number, whole_number
 from markovdecon.numerics.exponentials import with_exponentials
 from markovdecon.numerics.noise import Noise
-from markovdecon.numerics.variates import plus_normal
+from markovdecon.numerics.variates import add_normal
 
 SIGMA = sp.Symbol("sigma", positive=True)
 RESIDUAL = sp.Symbol("r", real=True)
@@ -79,10 +79,12 @@ class Channel(ABC):
 
     def add_noise(self, outputs: Any, seed: Seed = None) -> np.ndarray:
         """The samples that are received for the given outputs."""
-        return self._noisy(checked_signal(outputs, "outputs"), generator(seed))
+        samples = checked_signal(outputs, "outputs").copy()
+        self._disturb(samples, generator(seed))
+        return samples
 
-    def _noisy(self, outputs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return outputs + self._noise.quantiles()(rng.random(outputs.shape))
+    def _disturb(self, outputs: np.ndarray, rng: np.random.Generator) -> None:
+        outputs += self._noise.quantiles()(rng.random(outputs.shape))
 
     def _with_sigma(self, sigma: sp.Expr) -> Self:
         """A copy for tracing formulas, whose ``sigma`` is a symbol or an exact number."""
@@ -117,8 +119,8 @@ class Channel(ABC):
 
     def __init_subclass__(cls) -> None:
         # So does an inherited sampler.
-        if "density" in vars(cls) and "_noisy" not in vars(cls):
-            cls._noisy = Channel._noisy  # type: ignore[method-assign]
+        if "density" in vars(cls) and "_disturb" not in vars(cls):
+            cls._disturb = Channel._disturb  # type: ignore[method-assign]
 
 
 class GaussianChannel(Channel):
@@ -134,8 +136,8 @@ class GaussianChannel(Channel):
     def tail(self, x: Any) -> sp.Expr:
         return sp.erfc(x / (sp.sqrt(2) * self.sigma)) / 2
 
-    def _noisy(self, outputs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return plus_normal(outputs, self.sigma, rng)
+    def _disturb(self, outputs: np.ndarray, rng: np.random.Generator) -> None:
+        add_normal(outputs, self.sigma, rng)
 
 
 class LaplaceChannel(Channel):
@@ -148,8 +150,8 @@ class LaplaceChannel(Channel):
         rate = sp.sqrt(2) / self.sigma
         return sp.Piecewise((sp.exp(-rate * x) / 2, x > 0), (1 - sp.exp(rate * x) / 2, True))
 
-    def _noisy(self, outputs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return outputs + rng.laplace(0, self.sigma / math.sqrt(2), outputs.shape)
+    def _disturb(self, outputs: np.ndarray, rng: np.random.Generator) -> None:
+        outputs += rng.laplace(0, self.sigma / math.sqrt(2), outputs.shape)
 
 
 class UniformChannel(Channel):
@@ -163,5 +165,5 @@ class UniformChannel(Channel):
         reach = sp.sqrt(3) * self.sigma
         return sp.Piecewise((0, x >= reach), ((1 - x / reach) / 2, x > -reach), (1, True))
 
-    def _noisy(self, outputs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return outputs + rng.uniform(-1, 1, outputs.shape) * (math.sqrt(3) * self.sigma)
+    def _disturb(self, outputs: np.ndarray, rng: np.random.Generator) -> None:
+        outputs += rng.uniform(-1, 1, outputs.shape) * (math.sqrt(3) * self.sigma)

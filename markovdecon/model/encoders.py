@@ -74,10 +74,10 @@ class Encoder(ABC):
             )
         return outputs
 
-    def _run(self, indices: np.ndarray, levels: np.ndarray, states: np.ndarray) -> np.ndarray:
+    def _run(self, indices: np.ndarray, levels: np.ndarray, states: np.ndarray, room: np.ndarray | None = None) -> np.ndarray:
         """The outputs for the inputs ``levels[indices]``. ``states`` is moved on in place."""
         run, constants = _encoding(self._traced)
-        outputs = np.empty(indices.shape)
+        outputs = np.empty(indices.shape) if room is None else room.reshape(indices.shape)
         run(indices, levels.astype(float), states, outputs, constants)
         return outputs
 

@@ -97,7 +97,9 @@ class _Writer:
         if any(side.has(COORDINATE) for side in sides):
             raise _NotAProduct
         left, right = self._polynomials(*sides)
-        self.checks += [_moderate(Held(left) + Held(right), _LEAST_SUM), sp.Gt(abs(Held(left) - Held(right)), (Held(left) + Held(right)) / 10**9, evaluate=False)]
+        # An overflow fails this too.
+        margin = (Held(left) + Held(right)) / 10**9 + sp.Integer(10) ** -_LEAST_SUM
+        self.checks.append(sp.Gt(abs(Held(left) - Held(right)), margin, evaluate=False))
         return node.func(Held(left), Held(right), evaluate=False)
 
     def next_odds(self, target: sp.Expr) -> sp.Expr:

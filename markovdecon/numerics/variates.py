@@ -32,6 +32,11 @@ def _ziggurat() -> tuple[np.ndarray, np.ndarray]:
     return widths, np.exp(-(widths**2) / 2)
 
 
+def stream_seed(rng: np.random.Generator) -> np.ndarray:
+    """The state of a new stream."""
+    return rng.integers(0, 2**64, 4, dtype=np.uint64)
+
+
 @inline
 def _advanced(state: tuple) -> tuple:
     """64 random bits, and the next state."""
@@ -42,7 +47,7 @@ def _advanced(state: tuple) -> tuple:
 
 
 @inline
-def _uniform(state: tuple) -> tuple:
+def uniform(state: tuple) -> tuple:
     """A variate in (0, 1], and the next state."""
     bits, state = _advanced(state)
     return (np.int64(bits >> np.uint64(11)) + 1) * _UNIT, state
@@ -51,8 +56,8 @@ def _uniform(state: tuple) -> tuple:
 @jit
 def _add_normal(
     signal: np.ndarray, sigma: float, seed: np.ndarray, widths: np.ndarray, heights: np.ndarray
-) -> np.ndarray:
-    noisy, state = np.empty(len(signal)), (seed[0], seed[1], seed[2], seed[3])
+) -> None:
+    state = (seed[0], seed[1], seed[2], seed[3])
     for k in range(len(signal)):
         while True:
             bits, state = _advanced(state)
@@ -60,26 +65,24 @@ def _add_normal(
             x = ((np.int64(bits) >> 11) + 0.5) * (2 * _UNIT) * widths[layer]
             if abs(x) < widths[layer + np.uint64(1)]:
                 break
-            first, state = _uniform(state)
+            first, state = uniform(state)
             if layer:
                 top = heights[layer + np.uint64(1)]
                 if top + first * (heights[layer] - top) < math.exp(-x * x / 2):
                     break
                 continue
-            second, state = _uniform(state)
+            second, state = uniform(state)
             while (math.log(first) / widths[1]) ** 2 > -2 * math.log(second):
-                first, state = _uniform(state)
-                second, state = _uniform(state)
+                first, state = uniform(state)
+                second, state = uniform(state)
             x = math.copysign(widths[1] - math.log(first) / widths[1], x)
             break
-        noisy[k] = signal[k] + sigma * x
-    return noisy
+        signal[k] += sigma * x
 
 
-def plus_normal(signal: np.ndarray, sigma: float, rng: np.random.Generator) -> np.ndarray:
-    """``signal`` plus independent Gaussian noise."""
-    seed = rng.integers(0, 2**64, 4, dtype=np.uint64)
-    return _add_normal(signal.ravel(), sigma, seed, *_ziggurat()).reshape(signal.shape)
+def add_normal(signal: np.ndarray, sigma: float, rng: np.random.Generator) -> None:
+    """Add independent Gaussian noise to a contiguous array, in place."""
+    _add_normal(signal.reshape(-1), sigma, stream_seed(rng), *_ziggurat())
 
 
 @jit
@@ -90,14 +93,14 @@ def _draw_symbols(cuts: np.ndarray, before: np.ndarray, seed: np.ndarray, symbol
         if cuts.shape == (1, 1):
             cut = cuts[0, 0]
             for k in range(len(row)):
-                uniform, state = _uniform(state)
-                row[k] = uniform > cut
+                variate, state = uniform(state)
+                row[k] = variate > cut
             continue
         for k in range(len(row)):
-            uniform, state = _uniform(state)
+            variate, state = uniform(state)
             previous, symbol = min(symbol, len(cuts) - 1), 0
             for j in range(cuts.shape[1]):
-                symbol += uniform > cuts[previous, j]
+                symbol += variate > cuts[previous, j]
             row[k] = symbol
 
 
@@ -106,5 +109,5 @@ def draw_symbols(laws: np.ndarray, before: np.ndarray, length: int, rng: np.rand
     sums = np.cumsum(laws, axis=1)
     symbols = np.empty((len(before), length), dtype=np.uint8)
     cuts = np.ascontiguousarray((sums / sums[:, -1:])[:, :-1])
-    _draw_symbols(cuts, before.astype(np.int64), rng.integers(0, 2**64, 4, dtype=np.uint64), symbols)
+    _draw_symbols(cuts, before.astype(np.int64), stream_seed(rng), symbols)
     return symbols

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from markovdecon.numerics.jitting import jit
+from markovdecon.numerics.variates import stream_seed, uniform
 
 # One slot per transition, small enough that a step reads one line of the processor's cache.
 _SLOT = np.dtype([("share", np.float64), ("own", np.int32), ("other", np.int32)])
-_CHUNK = 2**15
+_AHEAD = 64
 
 
 @jit
@@ -35,13 +36,23 @@ def _fill(starts: np.ndarray, columns: np.ndarray, entries: np.ndarray, slots: n
 
 
 @jit
-def _walk(starts: np.ndarray, slots: np.ndarray, size: int, word: np.ndarray, uniforms: np.ndarray, path: np.ndarray) -> None:
-    state = path[0]
+def _walk(starts: np.ndarray, slots: np.ndarray, size: int, word: np.ndarray, seed: np.ndarray, path: np.ndarray) -> None:
+    """Each row keeps a stack of successors drawn ahead, so that the reads of its slots need not wait in turn."""
+    state, bits = path[0], (seed[0], seed[1], seed[2], seed[3])
+    depth = max(min(_AHEAD, len(word) // (4 * len(starts))), 1)
+    stacks, left = np.empty((len(starts), depth), dtype=np.int32), np.zeros(len(starts), dtype=np.uint8)
     for k in range(len(word)):
         row = np.uint64(word[k] * size + state)
-        scaled = uniforms[k] * (starts[row + np.uint64(1)] - starts[row])
-        slot = slots[np.uint64(starts[row] + int(scaled))]
-        state = path[k + 1] = slot.other + (slot.own - slot.other) * (scaled - int(scaled) < slot.share)
+        if not left[row]:
+            first, count = starts[row], starts[row + np.uint64(1)] - starts[row]
+            for j in range(depth):
+                variate, bits = uniform(bits)
+                scaled = (1 - variate) * count
+                slot = slots[np.uint64(first + int(scaled))]
+                stacks[row, j] = slot.other + (slot.own - slot.other) * (scaled - int(scaled) < slot.share)
+            left[row] = depth
+        left[row] -= 1
+        state = path[k + 1] = stacks[row, left[row]]
 
 
 def walk(matrices: Sequence[sparse.csr_array], word: np.ndarray, start: int, rng: np.random.Generator) -> np.ndarray:
@@ -51,7 +62,5 @@ def walk(matrices: Sequence[sparse.csr_array], word: np.ndarray, start: int, rng
     _fill(starts, stacked.indices.astype(np.int64), stacked.data, slots)
     path = np.empty(len(word) + 1, dtype=np.int64)
     path[0] = start
-    for begin in range(0, len(word), _CHUNK):
-        part = word[begin : begin + _CHUNK].astype(np.int64)
-        _walk(starts, slots, matrices[0].shape[0], part, rng.random(len(part)), path[begin:])
+    _walk(starts, slots, matrices[0].shape[0], word, stream_seed(rng), path)
     return path
