@@ -71,11 +71,9 @@ def tally_in(stored: dict[str, Any], experiment: dict[str, Any], path: Path) -> 
         raise InputError(
             f"{path} is the checkpoint of another experiment: it differs in {', '.join(differing)}"
         )
+    counts = stored["tally"]
     return Tally(
-        **{
-            name: Sums(**value) if isinstance(value, dict) else value
-            for name, value in stored["tally"].items()
-        }
+        counts["blocks"], counts["frames"], Sums(**counts["errors"]), Sums(**counts["squared_errors"])
     )
 
 

@@ -57,7 +57,8 @@ def curve(
     seed: Seed = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Curves:
-    """Each decoder's BER as its system's σ is varied: analytic where possible, else simulated on ``symbols`` symbols.
+    """Each decoder's BER as its system's σ is varied: analytic where possible, else simulated on ``symbols``
+    symbols.
 
     ``progress`` is called with the points done and their total.
     """

@@ -31,7 +31,10 @@ def _require_decoders(*decoders: Any) -> None:
 
 
 def required_snr_db(decoder: Decoder, ber: float, *, symbols: int = 1_000_000, seed: Seed = None) -> Estimate:
-    """The SNR at which the limit BER is ``ber``. A decoder with no theory is simulated on ``symbols`` symbols."""
+    """The SNR at which the limit BER is ``ber``.
+
+    A decoder with no theory is simulated on ``symbols`` symbols.
+    """
     _require_decoders(decoder)
     if not 0 < real_number(ber, "ber") < 1:
         raise InputError(f"ber must be between 0 and 1, not {ber}")
@@ -64,7 +67,9 @@ def required_snr_db(decoder: Decoder, ber: float, *, symbols: int = 1_000_000, s
 
 @dataclass(frozen=True)
 class Comparison:
-    """The limit BERs of two decoders, their ``ratio``, and how many more dB the first needs to reach ``at_ber``."""
+    """The limit BERs of two decoders, their ``ratio``, and how many more dB the first needs to reach
+    ``at_ber``.
+    """
 
     first: Estimate
     second: Estimate
@@ -73,7 +78,10 @@ class Comparison:
     at_ber: float
 
     def __repr__(self) -> str:
-        return f"BER {self.first} against {self.second}\nratio {self.ratio}\ngap {self.gap_db} dB at BER {self.at_ber:.6g}"
+        return (
+            f"BER {self.first} against {self.second}\nratio {self.ratio}\ngap {self.gap_db} dB at BER "
+            f"{self.at_ber:.6g}"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and text."""

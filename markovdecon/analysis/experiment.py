@@ -32,7 +32,10 @@ def _count(sent: np.ndarray, decided: np.ndarray, edges: np.ndarray, costs: np.n
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """Frames of ``length`` symbols: ``frames`` of them, or without end. Each block has its own random stream."""
+    """Frames of ``length`` symbols: ``frames`` of them, or without end.
+
+    Each block has its own random stream.
+    """
 
     decoder: Decoder
     length: int
@@ -100,7 +103,8 @@ class Experiment:
         ]:
             name = type(self.decoder).__name__
             raise InputError(
-                f"{name}.decode must give {self.length} finite symbols for as many samples; it gave shape {bad[0]}"
+                f"{name}.decode must give {self.length} finite symbols for as many samples; it gave "
+                f"shape {bad[0]}"
             )
         yield self.decoder.system.source._symbols(sent).astype(float), np.array(decided)
 

@@ -11,9 +11,9 @@ from scipy import optimize, special
 
 from markovdecon.decoders.optimal import BCJR, Viterbi
 from markovdecon.decoders.passes import log_likelihood
-from markovdecon.decoders.rules import OneState
+from markovdecon.decoders.survivors import NStates
 from markovdecon.decoders.tables import Tables, tables_of
-from markovdecon.errors import AccuracyError, InputError
+from markovdecon.errors import AccuracyError, AnalysisError, InputError
 from markovdecon.model.arrays import checked_signal
 from markovdecon.model.channels import GaussianChannel
 from markovdecon.model.encoders import Integrator
@@ -125,7 +125,8 @@ def _guesses(trace: np.ndarray, fixed: dict[str, float]) -> Iterator[dict[str, f
     centred = rises - rises.mean()
     sigma = max(math.sqrt(max(-(centred[1:] @ centred[:-1]) / len(rises), 0)), floor)
     span = float(np.median(trace[-3:]) - np.median(trace[:3])) or float(np.ptp(trace))
-    # Few steps divide the span; many show in the moments of the rises, and as a period of the samples' values.
+    # Few steps divide the span; many show in the moments of the rises, and as a period of the samples'
+    # values.
     steps = [span / n for n in range(1, min(25, len(trace)))]
     moment = rises.mean() + max(rises.var() - 2 * sigma**2, 0) / rises.mean() if rises.mean() else span
     steps += [moment, *_periods(trace, span, max(min(sigma, robust), floor))]
@@ -174,14 +175,28 @@ def _climbed(trace: np.ndarray, guess: dict[str, float], fixed: dict[str, float]
     return Fit(**found, log_likelihood=_likelihood(trace, **found))
 
 
+def _likeliest_path(system: System, trace: np.ndarray) -> np.ndarray | None:
+    try:
+        merges = system._trellis().pole == 1
+    except AnalysisError:
+        return None
+    # Where paths never merge, a few survivors are nearly as good, but only in weak noise.
+    return (
+        Viterbi(system).decode(trace)
+        if merges
+        else NStates(system, 8).decode(trace)
+        if system.snr_db > 12
+        else None
+    )
+
+
 def misfits(system: System, samples: np.ndarray) -> list[str]:
     """The ways in which the residuals about the likeliest path contradict the model."""
     trace, sigma, noise = samples[:_CHECKED], system.channel.sigma, system.channel._noise
     try:
-        path = Viterbi(system).decode(trace)
-    except InputError:
-        # One State is near the likeliest path only where the noise is weak.
-        path = OneState(system).decode(trace) if system.snr_db > 12 else None
+        path = _likeliest_path(system, trace)
+    except (AccuracyError, InputError) as error:
+        return [str(error)]
     if path is None or not len(trace):
         return []
     residuals, margin = (
@@ -194,13 +209,15 @@ def misfits(system: System, samples: np.ndarray) -> list[str]:
     above = array_function(noise.above(noise.symbol), (noise.symbol,))(residuals * sigma)
     if (rare := np.minimum(above, 1 - above) * len(trace) < 1e-5).any():
         found.append(
-            f"{rare.sum()} samples are too far from the likeliest path for this noise, the first at index {rare.argmax()}"
+            f"{rare.sum()} samples are too far from the likeliest path for this noise, the first at "
+            f"index {rare.argmax()}"
         )
     if (
         size > 0.1
         and (memory := float((residuals[1:] / size) @ (residuals[:-1] / size)) / len(trace)) > 0.25 + margin
     ):
         found.append(
-            f"neighbouring residuals are correlated ({memory:.2f}), so the levels are off or the noise is not independent"
+            f"neighbouring residuals are correlated ({memory:.2f}), so the levels are off or the noise "
+            "is not independent"
         )
     return found

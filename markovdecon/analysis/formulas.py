@@ -130,7 +130,8 @@ def formulas_of(derivation: Derivation, source: Source, notes: tuple[str, ...]) 
         )
         notes = (
             *notes,
-            f"The phase m stands for the encoder's state error, and the rule's memory if it has one: {meanings}.",
+            "The phase m stands for the encoder's state error, and the rule's memory if it has "
+            f"one: {meanings}.",
         )
     elif len(derivation.labels) > 1:
         meanings = ", ".join(f"{place}: {label}" for place, label in enumerate(derivation.labels))

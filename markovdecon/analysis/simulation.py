@@ -49,7 +49,10 @@ class Simulation:
         return self.frames * self.length
 
     def __repr__(self) -> str:
-        return f"BER {self.ber} at {100 * self.confidence:g} %: {self.errors:,} errors in {self.frames:,} frames of {self.length:,}, seed {self.seed}"
+        return (
+            f"BER {self.ber} at {100 * self.confidence:g} %: {self.errors:,} errors in {self.frames:,} "
+            f"frames of {self.length:,}, seed {self.seed}"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and text."""
@@ -72,7 +75,8 @@ def simulate(
     executor: Executor | None = None,
     progress: Callable[[Simulation], None] | None = None,
 ) -> Simulation:
-    """Send frames of ``length`` random symbols (1,000 by default), or of the given ``inputs``, and count errors.
+    """Send frames of ``length`` random symbols (1,000 by default), or of the given ``inputs``, and count
+    errors.
 
     The run stops at the first limit reached: ``frames``, ``errors``, a relative half-width
     ``precision``, or ``seconds``. With no limit it sends 1,000 frames. A seed gives the same counts with
@@ -164,7 +168,10 @@ def _experiment(
 
 
 def _described(experiment: Experiment, limits: _Limits) -> dict[str, Any]:
-    """All that decides the counts. A trial's decisions catch changes that the decoder's parameters do not show."""
+    """All that decides the counts.
+
+    A trial's decisions catch changes that the decoder's parameters do not show.
+    """
     samples = next(experiment.chunks(0, CHUNK))[1].ravel()[: min(experiment.length, 4096)]
     return {
         "decoder": checkpoints.identity(experiment.decoder),

@@ -3,16 +3,17 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from markovdecon.analysis.certifying import certified_mean
-from markovdecon.analysis.derivation import Derivation, derive
+from markovdecon.analysis.derivation import Derivation
 from markovdecon.analysis.error_process import NO_STEPS, Cost, ErrorProcess
 from markovdecon.analysis.formulas import Formulas, formulas_of
+from markovdecon.analysis.stored_derivations import derived
 from markovdecon.checks.aperiodicity import check_aperiodic
 from markovdecon.checks.drift import check_drift
 from markovdecon.checks.feller import check_feller
@@ -30,7 +31,6 @@ from markovdecon.markov.hybrid.refinement import Undefined
 from markovdecon.markov.plans import AsymptoticVariance, RunLength
 from markovdecon.markov.traces import step_means
 from markovdecon.model.channels import SIGMA, has_cases
-from markovdecon.model.trellis import Trellis
 from markovdecon.numerics.estimate import Estimate, as_probability
 from markovdecon.numerics.exact import whole_number
 from markovdecon.numerics.inexact import Inexact
@@ -46,11 +46,6 @@ def _wrong(decision: sp.Expr, symbol: sp.Expr) -> sp.Expr:
 
 def _squared(decision: sp.Expr, symbol: sp.Expr) -> sp.Expr:
     return (decision - symbol) ** 2
-
-
-@lru_cache(maxsize=64)
-def _derived(rule: TracedRule, trellis: Trellis, note_errors: bool) -> Derivation:
-    return derive(rule, trellis, note_errors)
 
 
 def _has_many_cases(rule: TracedRule) -> bool:
@@ -89,10 +84,10 @@ class Theory:
             try:
                 if _has_many_cases(self._rule):
                     raise Unsolved
-                self._derivation = _derived(self._rule, self._trellis, False)
+                self._derivation = derived(self._rule, self._trellis, False)
             except Unsolved:
                 self._rule = trace(decoder, symbolic=False)
-                self._derivation = _derived(self._rule, self._trellis, False)
+                self._derivation = derived(self._rule, self._trellis, False)
             self._errors = self._at_sigma(self._derivation)
         self.environment_chain: RandomEnvironmentChain = self._errors.chain
         self.process: Any = self.environment_chain.averaged()
@@ -132,7 +127,10 @@ class Theory:
         if self._rule.sigma is None:
             yield f"The formulas hold for σ = {self.decoder.system.channel.sigma:.12g} only."
         if not self._is_exact:
-            yield "Thresholds or tails that have no closed form were found numerically, so nothing is proved or certified."
+            yield (
+                "Thresholds or tails that have no closed form were found numerically, so nothing is "
+                "proved or certified."
+            )
 
     def __repr__(self) -> str:
         return " ".join([f"Theory of {type(self.decoder).__name__}: {self.process!r}.", *self.notes])
@@ -152,7 +150,10 @@ class Theory:
         return ErrorProcess.at(self._derivation, {}, self._source, finite=False).chain.averaged()
 
     def verdicts(self) -> dict[str, Verdict]:
-        """The checks on the error process, by claim. The limit BER is established if "unique ergodic law" is proved."""
+        """The checks on the error process, by claim.
+
+        The limit BER is established if "unique ergodic law" is proved.
+        """
         # The floats of a FiniteChain are rounded; its exact twin is not.
         kernel = self._exact_errors().chain.averaged()
         drift, irreducible = check_drift(kernel), check_irreducible(kernel)
@@ -192,7 +193,7 @@ class Theory:
             )
 
     def _honest(self, estimate: Estimate) -> Estimate:
-        """Allow for a tail of the noise that sympy found: in floats it may be a difference of numbers near 1."""
+        """Allow for a tail that sympy found: in floats it may be a difference of numbers near 1."""
         if self._rule.noise.tail is not None or not isinstance(self.process, HybridKernel):
             return estimate
         return replace(estimate, lower=estimate.lower - 1e-14, upper=estimate.upper + 1e-14)
@@ -231,7 +232,7 @@ class Theory:
         """The process whose state also says whether the last decision was wrong, and that as a function."""
         self.ber()
         with self._explained():
-            errors = self._at_sigma(_derived(self._rule, self._trellis, True))
+            errors = self._at_sigma(derived(self._rule, self._trellis, True))
         return errors, errors.chain._averaged_function(dict.fromkeys(errors.chain.environments, errors.erred))
 
     def error_variance(self) -> Estimate:
@@ -240,7 +241,9 @@ class Theory:
         return errors.carry_out(AsymptoticVariance(errors.origin(), NO_STEPS, (erred, erred), settled=0))
 
     def burst_law(self, longest: int = 5) -> dict[int, Estimate]:
-        """In the long run, the probability that a run of consecutive errors has each length up to ``longest``."""
+        """In the long run, the probability that a run of consecutive errors has each length up to
+        ``longest``.
+        """
         errors, erred = self._with_errors
         lengths = range(1, whole_number(longest, "longest", 1, 1000) + 1)
         plans = (

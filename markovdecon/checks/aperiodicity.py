@@ -55,7 +55,10 @@ def check_aperiodic(process: Any) -> Verdict:
 def _aperiodic(kernel: Any) -> Verdict:
     for skeleton, place in anchors(kernel):
         if period_of(skeleton.graph.subgraph(skeleton.hub)) == 1:
-            reason = f"Every state leads to {skeleton.steps.describe(place)} or a small set around it, whose return times have no common divisor."
+            reason = (
+                f"Every state leads to {skeleton.steps.describe(place)} or a small set around it, whose "
+                "return times have no common divisor."
+            )
             return Verdict(APERIODIC, "proved", reason, _minorised(kernel, place[1]).certificate)
     skeleton = next(skeletons(kernel))
     if not isinstance(kernel, HybridKernel) and all(
@@ -95,7 +98,7 @@ def check_minorisation(process: Any, level: int | None = None) -> Verdict:
         )
     column = int(np.argmax(matrix.diagonal()))
     entries = matrix[:, [column]].toarray()[:, 0]
-    states = [kernel.labels[k] for k in np.flatnonzero(entries)]
+    states = [kernel.labels[k] for k in np.flatnonzero(entries).tolist()]
     return _found(
         Minorisation(states, kernel.labels[column], _below(arb(entries[entries > 0].min()) * (1 - 1e-6)))
     )
@@ -167,9 +170,8 @@ def _small_set(steps: HybridSteps, level: int) -> Minorisation | None:
             next((s for s in staying if s.node == k and s.low <= within[0] and within[1] <= s.high), None)
             for k in range(len(boxes))
         ]
-        if None not in chosen and (
-            found := minorised(list(filter(None, chosen)), tuple(map(float, kernel.interval)), within)
-        ):  # type: ignore[arg-type]
+        whole = float(chart.lower), float(chart.upper)
+        if None not in chosen and (found := minorised(list(filter(None, chosen)), whole, within)):
             return found
     for spread in staying:
         box = boxes[spread.node]

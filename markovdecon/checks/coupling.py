@@ -35,7 +35,7 @@ def check_coupling(chain: RandomEnvironmentChain) -> Verdict:
 
 
 def _finite(averaged: FiniteChain, kernels: list[FiniteChain]) -> Verdict:
-    """Two copies that share the environment meet almost surely, if they can meet from every pair of states."""
+    """Two copies in one environment meet almost surely, if they can meet from every pair of states."""
     graphs = [sparse.csr_array((kernel._matrix.graph != 0).astype(float)) for kernel in kernels]
     if sum(graph.nnz**2 for graph in graphs) > _MOST_PAIRED_STEPS:
         return Verdict(CLAIM, "undecided", "There are too many pairs of states to examine.")
@@ -61,7 +61,8 @@ def _infinite(averaged: Any, kernels: list[Any]) -> Verdict:
             place = skeleton.steps.describe((node, level))
             return by_theorem(
                 CLAIM,
-                f"recurrence: each path comes to {place} or a small set around it, and can wait there in every environment",
+                f"recurrence: each path comes to {place} or a small set around it, and can wait there "
+                "in every environment",
                 ergodic,
             )
     return Verdict(

@@ -58,7 +58,10 @@ def _proved(kernel: LevelKernel, certificate: DriftCertificate, how: str = "inte
         certificate.levels,
         (f"{float(x):.12g}" if x.is_Rational else x for x in (certificate.epsilon, certificate.b)),
     )
-    inequality = f"ΔV ≤ -ε + b·1_C everywhere, with ε = {epsilon}, b = {b} and C = {{{levels[0]} ≤ {kernel.level} ≤ {levels[-1]}}}"
+    inequality = (
+        f"ΔV ≤ -ε + b·1_C everywhere, with ε = {epsilon}, b = {b} and C = "
+        f"{{{levels[0]} ≤ {kernel.level} ≤ {levels[-1]}}}"
+    )
     return Verdict(CLAIM, "proved", f"For V = {certificate.function}: {inequality}, by {how}.", certificate)
 
 
@@ -69,14 +72,20 @@ def _given(increments: Increments, epsilon: sp.Expr | None) -> Verdict:
     allowed = arb(0) if epsilon is None else constant_ball(epsilon)
     for side in kernel._sides():
         if increments.sinks(Tail(side, FAR)):
-            reason = f"V = {function} is not bounded below: it tends to -∞ as {kernel.level} → {'-' * (side < 0)}∞."
+            reason = (
+                f"V = {function} is not bounded below: it tends to -∞ as {kernel.level} → "
+                f"{'-' * (side < 0)}∞."
+            )
             return Verdict(CLAIM, "refuted", reason, witness=Tail(side, FAR).describe(kernel.level))
         if increments.failing_state(Tail(side, FAR), allowed) is None:
             continue
         for tail in tails_toward(side, kernel._tail_start(side)):
             if (state := increments.failing_state(tail, allowed)) is not None:
                 bound = "is not negative, or tends to 0," if epsilon is None else f"exceeds -{epsilon}"
-                reason = f"For V = {function}, ΔV {bound} at {state} and at infinitely many levels beyond, so no finite C will do."
+                reason = (
+                    f"For V = {function}, ΔV {bound} at {state} and at infinitely many levels beyond, so "
+                    "no finite C will do."
+                )
                 return Verdict(CLAIM, "refuted", reason, witness=state)
     return _sampled(increments, allowed, f"For V = {function}, no bound on ΔV was sharp enough.")
 
@@ -93,7 +102,10 @@ def _sampled(increments: Increments, allowed: arb, otherwise: str) -> Verdict:
         increments.most(b, goal) <= goal and increments.least_value(b) >= 0 for b in blocks
     ):
         return Verdict(CLAIM, "undecided", otherwise)
-    reason = f"For V = {increments.function}, ΔV is negative at {len(levels)} far levels, but no bound covers all of them."
+    reason = (
+        f"For V = {increments.function}, ΔV is negative at {len(levels)} far levels, but no bound covers "
+        "all of them."
+    )
     return Verdict(CLAIM, "supported", reason)
 
 
@@ -103,7 +115,10 @@ def _searched(kernel: LevelKernel, epsilon: sp.Expr | None) -> Verdict:
         return _proved(kernel, certificate if epsilon is None else certificate.scaled_to(epsilon))
     if found := escape(kernel):
         place = found[1].describe(kernel.level)
-        reason = f"No V exists: where {place}, {found[0]} does not fall on average, so the mean time to return is infinite."
+        reason = (
+            f"No V exists: where {place}, {found[0]} does not fall on average, so the mean time to return "
+            "is infinite."
+        )
         return Verdict(CLAIM, "refuted", reason, witness=place)
     if kernel._core() is not None:
         return Verdict(
@@ -131,7 +146,7 @@ def _for_all_parameters(chain: PhasedChain, function: sp.Expr | None, epsilon: s
 
 def _monotone_proof(chain: PhasedChain, function: sp.Expr) -> DriftCertificate | None:
     """On each tail ΔV never rises, and it is negative where the tail begins."""
-    gains, tails = [], []
+    gains, tails = list[Any](), list[Tail]()
     for side in chain._sides():
         for tail in tails_toward(side, chain._tail_start(side))[:6]:
             found = [_gain(chain, function, phase, tail) for phase in chain.phases]

@@ -17,13 +17,16 @@ from markovdecon.numerics.resolving import cells
 
 CLAIM = "weak Feller"
 _CONTINUOUS = (
-    sp.Add, sp.Mul, sp.exp, sp.erf, sp.erfc, sp.tanh, sp.atan, sp.sin, sp.cos, sp.sinh, sp.cosh, sp.asinh, sp.Abs,
-    sp.Min, sp.Max, BooleanFunction,
+    sp.Add, sp.Mul, sp.exp, sp.erf, sp.erfc, sp.tanh, sp.atan, sp.sin, sp.cos, sp.sinh, sp.cosh,
+    sp.asinh, sp.Abs, sp.Min, sp.Max, BooleanFunction,
 )  # fmt: skip
 
 
 def check_feller(process: Any) -> Verdict:
-    """Whether the next law depends continuously on the state. A refutation's witness is a state where it jumps."""
+    """Whether the next law depends continuously on the state.
+
+    A refutation's witness is a state where it jumps.
+    """
     kernel = kernel_of(process)
     if not isinstance(kernel, HybridKernel):
         return Verdict(CLAIM, "proved", "The states are discrete, so every function is continuous.")
@@ -34,7 +37,10 @@ def _hybrid(kernel: HybridKernel) -> Verdict:
     formulas = [value for move in kernel.moves for value in vars(move).values()]
     doubtful = next((formula for formula in formulas if not _continuous_by_cells(formula, kernel)), None)
     if doubtful is None:
-        reason = "At each state, for almost every value of the noise, the moves are continuous in the memory; dominated convergence does the rest."
+        reason = (
+            "At each state, for almost every value of the noise, the moves are continuous in the memory; "
+            "dominated convergence does the rest."
+        )
         return Verdict(CLAIM, "proved", reason)
     if found := _jump(kernel):
         return Verdict(

@@ -33,7 +33,8 @@ from markovdecon.numerics.signs import is_positive
 class Spread:
     """From every state of the node, the coordinate has positive density from ``low`` to ``high``.
 
-    ``least(a, b)`` bounds that density from below on a part. On ``extent`` it is positive a.e., with no bound.
+    ``least(a, b)`` bounds that density from below on a part. On ``extent`` it is positive a.e., with no
+    bound.
     """
 
     node: int
@@ -194,7 +195,7 @@ class HybridSteps(Steps):
             return *state, arithmetic.add(offset, between(low, high))
 
         def least(bottom: arb, top: arb) -> arb:
-            """Narrow the noise's interval while its image still holds that part, and bound the density there."""
+            """Bound the density on the least interval of noise whose image holds that part."""
 
             def holds(*pair: arb) -> bool:
                 images = [target(at(x, x)) for x in pair]
@@ -252,7 +253,7 @@ class HybridSteps(Steps):
         )
 
     def _limit(self, memory: sp.Expr, node: int, tail: Tail) -> Any:
-        """The end of the coordinate's range that is approached as the signal runs out along a tail, or None."""
+        """The end of its range that the coordinate approaches as the signal runs along a tail, or None."""
         kernel, arithmetic, chart = self._kernel, tail.arithmetic(), self._kernel._chart
         if memory.has(kernel.level):
             return None

@@ -33,7 +33,7 @@ def check_irreducible(process: Any) -> Verdict:
 
 def graph_status(chain: FiniteChain) -> tuple[Status, str]:
     """How far a claim that needs the graph's edges holds, since an entry with parameters might be 0."""
-    entries = chain.to_array().flat if chain._is_exact() else []
+    entries: Any = chain.to_array().flat if chain._is_exact() else []
     if all(p == 0 or sp.S(p).is_positive for p in entries):
         return "proved", ""
     return "supported", " This holds for those values of the parameters at which no entry vanishes."
@@ -48,7 +48,8 @@ def _finite(chain: FiniteChain) -> Verdict:
     return _never(closed[0], next(label for label in chain.labels if label not in members))
 
 
-def _never(source: Any, target: Any, near: bool = False) -> Verdict:
+def _never(*states: Any, near: bool = False) -> Verdict:
+    source, target = states
     reason = f"From {source}, {'the states around' if near else 'the state'} {target} cannot be reached."
     return Verdict(IRREDUCIBLE, "refuted", reason, witness=(source, target))
 
@@ -122,9 +123,9 @@ def _irreducible(kernel: Any) -> Verdict:
     steps: Steps = HybridSteps(kernel, 4) if hybrid else LatticeSteps(kernel)
     if cut := next(cuts(steps), None):
         node = next(k for k in range(steps.nodes) if steps.counts(k))
-        return _never(*(steps.describe((node, level)) for level in cut), hybrid)
+        return _never(*(steps.describe((node, level)) for level in cut), near=hybrid)
     if pair := Quotient(steps).separated():
-        return _never(*map(steps.describe, pair), hybrid)
+        return _never(*map(steps.describe, pair), near=hybrid)
     return Verdict(IRREDUCIBLE, "undecided", trouble)
 
 

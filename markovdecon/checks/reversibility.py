@@ -56,7 +56,7 @@ def _finite(chain: FiniteChain) -> Verdict:
 
 def _lattice(chain: PhasedChain) -> Verdict:
     irreducible = check_irreducible(chain)
-    if len(chain.phases) == 1 and chain.reach <= 1 or not irreducible:
+    if (len(chain.phases) == 1 and chain.reach <= 1) or not irreducible:
         return by_theorem(
             CLAIM,
             "Kolmogorov's criterion, which an irreducible birth–death chain meets for want of cycles",

@@ -155,7 +155,10 @@ class Skeleton:
 
 
 class Quotient:
-    """Every step that is possible, with each tail folded to a few nodes. What it cannot reach, nothing can."""
+    """Every step that is possible, with each tail folded to a few nodes.
+
+    What it cannot reach, nothing can.
+    """
 
     def __init__(self, steps: Steps) -> None:
         self.steps, process, edges = steps, steps.process, cache(steps.possible)
@@ -199,10 +202,14 @@ class Quotient:
 
 
 def cuts(steps: Steps) -> Iterator[tuple[int, int]]:
-    """Neighbouring levels, wherever a condition switches, from the first of which the second is never reached."""
+    """Neighbouring levels, wherever a condition switches, from the first of which the second is never
+    reached.
+    """
     process = steps.process
     relations = {node for formula in steps.formulas() for node in formula.atoms(Relational)}
-    factors = (factor.as_base_exp()[0] for formula in steps.formulas() for factor in sp.Mul.make_args(formula))
+    factors = (
+        factor.as_base_exp()[0] for formula in steps.formulas() for factor in sp.Mul.make_args(formula)
+    )
     relations |= {sp.Eq(factor, 0, evaluate=False) for factor in factors if factor.is_Add}
     switches = {
         int(sp.floor(root)) for node in relations for root in polynomial_roots(node, process.level) or []

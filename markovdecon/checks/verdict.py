@@ -83,13 +83,17 @@ def kernel_of(process: Any) -> Any:
     kernel = process.averaged() if isinstance(process, RandomEnvironmentChain) else process
     if not isinstance(kernel, Kernel):
         raise InputError(
-            f"a checker takes a process, such as a CountableChain or analyze(decoder).process, not {process!r}"
+            "a checker takes a process, such as a CountableChain or analyze(decoder).process, "
+            f"not {process!r}"
         )
     return kernel
 
 
 def careful(claim: str, kernel: Any, check: Callable[[], Verdict], needs_numbers: bool = True) -> Verdict:
-    """Run a check at the precision of proofs. What it cannot handle is undecided; nothing inexact is proved."""
+    """Run a check at the precision of proofs.
+
+    What it cannot handle is undecided; nothing inexact is proved.
+    """
     if needs_numbers and isinstance(kernel, LevelKernel) and kernel.parameters:
         names = ", ".join(sorted(map(str, kernel.parameters)))
         return Verdict(

@@ -63,22 +63,11 @@ def _findings(decoder: Decoder, *request: Any) -> dict[str, Any]:
     """Kept on disk, under the formulas of the rule and of the system: nothing else goes into them."""
     if not isinstance(decoder, RuleDecoder):
         return _computed(decoder, *request)
-    rule, encoder = decoder._traced(), decoder.system.encoder._traced
-    parts = (*rule.steps, rule.memory, rule.noise, encoder)
-    formulas = (
-        [list(vars(part).values()) for part in parts if part],
-        rule.levels,
-        rule.sigma,
-        decoder.system.source._rows(),
+    rule, system = decoder._traced(), decoder.system
+    model = sp.srepr(
+        [*vars(system.encoder._traced).values(), system.source._rows(), system.channel._sigma_value()]
     )
-    key = storage.digest(
-        "analysis",
-        storage.package_digest(),
-        rule.name,
-        sp.srepr(formulas),
-        decoder.system.channel.sigma,
-        request,
-    )
+    key = storage.digest("analysis", storage.package_digest(), rule.name, rule.content(), model, request)
     if not (stored := storage.load(key)):
         storage.save(key, stored := as_json(_computed(decoder, *request)).encode())
     return json.loads(stored)

@@ -107,15 +107,13 @@ def _source(options: Namespace) -> Source:
     if name == "iid" and "," in argument:
         return IIDSource(levels or argument.count(",") + 1, numbers(argument, "--source"))
     if name == "iid" and (
-        levels
-        and argument in ("", str(len(levels)))
-        or not levels
-        and argument.isdecimal()
-        and len(argument) < 9
+        (levels and argument in ("", str(len(levels))))
+        or (not levels and argument.isdecimal() and len(argument) < 9)
     ):
         return IIDSource(levels or int(argument))
     raise InputError(
-        f"--source must be bernoulli, iid:N, iid:P,P,... or markov:ROW;ROW, and agree with --levels; not {options.source!r}"
+        "--source must be bernoulli, iid:N, iid:P,P,... or markov:ROW;ROW, and agree with --levels; "
+        f"not {options.source!r}"
     )
 
 

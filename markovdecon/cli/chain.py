@@ -102,7 +102,10 @@ def _shown(value: Any) -> str:
 def _lines(found: ChainFile, columns: dict[str, list[Any]]) -> Iterator[str]:
     chain, recurrent = found.chain, found.chain.recurrent_classes()
     transient = len(chain) - sum(map(len, recurrent))
-    yield f"states: {len(chain):,} ({transient:,} transient); recurrent classes: {len(recurrent):,}; period: {chain.period()}"
+    yield (
+        f"states: {len(chain):,} ({transient:,} transient); recurrent classes: {len(recurrent):,}; period: "
+        f"{chain.period()}"
+    )
     if len(recurrent) > 1:
         yield "Each recurrent class has an invariant law of its own."
     for state in found.sets.get("init", [])[:_MOST_SHOWN] if "hitting_time" in columns else []:

@@ -129,7 +129,10 @@ def _summary(trace: _Decoded) -> str:
         + f", at the indices (from 0) {listed}" * bool(len(places))
     )
     if fitted := trace.fitted:
-        text += f"\n  fitted: --sigma {fitted.sigma:.4g} --tau {fitted.tau:.6g} --start {fitted.start:.6g} --p-one {fitted.p_one:.3g}"
+        text += (
+            f"\n  fitted: --sigma {fitted.sigma:.4g} --tau {fitted.tau:.6g} --start {fitted.start:.6g} "
+            f"--p-one {fitted.p_one:.3g}"
+        )
     return text
 
 

@@ -48,7 +48,10 @@ def _cluster(address: str | None) -> Iterator[tuple[Executor | None, int]]:
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
     with client:
-        yield _ByValue(client.get_executor(pure=False), cloudpickle.dumps), 2 * max(sum(client.nthreads().values()), 1)
+        yield (
+            _ByValue(client.get_executor(pure=False), cloudpickle.dumps),
+            2 * max(sum(client.nthreads().values()), 1),
+        )
 
 
 def run(options: Namespace) -> None:

@@ -25,7 +25,8 @@ class TrellisDecoder(CompiledDecoder):
         tables = self._keep("tables", lambda: tables_of(self.system))
         if tables.pole != 1:
             raise InputError(
-                f"{type(self).__name__} needs a trellis, but the paths of {self.system.encoder!r} never merge: "
+                f"{type(self).__name__} needs a trellis, but the paths of {self.system.encoder!r} "
+                "never merge: "
                 "use NStates or a RuleDecoder"
             )
         return tables

@@ -25,7 +25,8 @@ _EASY_CELLS = 2**24
 def _blank_work(tables: Tables, rows: int, steps: int, cells: int) -> Work:
     if cells > MOST_CELLS:
         raise AccuracyError(
-            f"the window of states needs over {MOST_CELLS:,} cells. The samples are far from all that the model "
+            f"the window of states needs over {MOST_CELLS:,} cells. The samples are far from all "
+            "that the model "
             "allows, or the noise or the delay is huge: check σ, τ and the start, and remove wild outliers"
         )
     marks, belief = np.zeros(4, dtype=np.int64), np.empty((2, tables.nodes, rows))
@@ -42,7 +43,9 @@ def posteriors(tables: Tables, frames: np.ndarray, delay: int | None, best_path:
     if per_row * min(rows, 8) <= _EASY_CELLS:
         cells, scalings = scratch("tape", min(per_row * rows, _EASY_CELLS)), scratch("scalings", 2 * length)
         steps = scratch("steps", 4 * length).view(np.int64).reshape(-1, 4)
-        work = _blank_work(tables, rows, 0, 0)._replace(steps=steps, cells=cells, scalings=scalings.reshape(-1, 2))
+        work = _blank_work(tables, rows, 0, 0)._replace(
+            steps=steps, cells=cells, scalings=scalings.reshape(-1, 2)
+        )
         lag = length if delay is None else delay
         done = recursions.easy_frames(tables, work, frames, MAXIMA if best_path else None, lag, laws)
     for frame in np.flatnonzero(~done):

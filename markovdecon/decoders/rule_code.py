@@ -80,7 +80,10 @@ def _shortcut(code: ScalarCode, targets: dict[str, sp.Basic]) -> str | None:
         return None
     products = dict(zip(("decision", "_u", "next_odds"), found.formulas, strict=True))
     checks = {f"check{k}": check for k, check in enumerate(found.checks)}
-    lines = code.assign(products | checks, 12) + f"\n{' ' * 12}safe = {' & '.join(checks)} & (decision + _u == decision + _u)"
+    lines = (
+        code.assign(products | checks, 12)
+        + f"\n{' ' * 12}safe = {' & '.join(checks)} & (decision + _u == decision + _u)"
+    )
     return _SHORTCUT.format(growth=code.assign({GROWTH.name: sp.exp(found.exponent)}, 12), products=lines)
 
 
@@ -92,7 +95,11 @@ def _source(
     encoder: TracedEncoder,
     soft: bool,
 ) -> tuple[str, tuple[sp.Expr, ...]]:
-    code, chart, cases = ScalarCode([*encoder.state, INPUT, RESIDUAL, COORDINATE, ODDS, GROWTH]), _chart(memory, steps), []
+    code, chart, cases = (
+        ScalarCode([*encoder.state, INPUT, RESIDUAL, COORDINATE, ODDS, GROWTH]),
+        _chart(memory, steps),
+        [],
+    )
     for index, step in enumerate(steps):
         targets = {
             "decision": _as_index(chart.function(step.decision), levels),
@@ -150,7 +157,9 @@ class RuleCode:
         if isinstance(self._rule.memory, Finite):
             return np.array(self._rule.memory.values, dtype=float)[states[:, -1].astype(int)]
         with np.errstate(divide="ignore"):
-            return self._chart.value_at(np.where(np.isnan(states[:, -1]), np.log(states[:, -2]), states[:, -1]))
+            return self._chart.value_at(
+                np.where(np.isnan(states[:, -1]), np.log(states[:, -2]), states[:, -1])
+            )
 
     def run(self, frames: np.ndarray, states: np.ndarray, offset: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Decisions and posteriors. ``states`` is moved on in place."""
@@ -158,7 +167,10 @@ class RuleCode:
         laws = np.empty((*frames.shape, len(self._rule.levels) * self._soft))
         frame, k, residual, decision, advance = self._run(frames, states, decisions, laws, self._constants)
         if frame >= 0:
-            place = f"samples[{f'{frame}, ' * (len(frames) > 1)}{k + offset}], where the residual is {residual:.6g}"
+            place = (
+                f"samples[{f'{frame}, ' * (len(frames) > 1)}{k + offset}], where the residual is "
+                f"{residual:.6g}"
+            )
             raise self._fault(
                 "decision" if np.isnan(decision) else "advance" if np.isnan(advance) else "memory", place
             )
@@ -175,6 +187,8 @@ class RuleCode:
             else f"the alphabet {list(self._rule.levels)}"
         )
         return RuleError(
-            f"{self._rule.name}.rule gives a {part} that is undefined or outside {allowed}, at {place}. If a case "
-            "is missing, end each Piecewise with (value, True); to keep a value in range, clip it with Min and Max"
+            f"{self._rule.name}.rule gives a {part} that is undefined or outside {allowed}, at "
+            f"{place}. If a case "
+            "is missing, end each Piecewise with (value, True); to keep a value in range, clip it "
+            "with Min and Max"
         )

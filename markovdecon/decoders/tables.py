@@ -53,7 +53,8 @@ class Tables(NamedTuple):
     pitch: float
     creep: float
     pole: float
-    # For ``call_back``, which then gives the log-likelihoods of some outputs, less a constant that follows them.
+    # For ``call_back``, which then gives the log-likelihoods of some outputs, less a constant that follows
+    # them.
     likelihood: int
     constants: np.ndarray
 

@@ -38,6 +38,11 @@ class TracedRule:
     def values(self) -> dict[sp.Symbol, sp.Expr]:
         return {} if self.sigma is None else {SIGMA: self.sigma}
 
+    def content(self) -> str:
+        """All the formulas and numbers, as text from which to make a key."""
+        parts = (list(vars(part).values()) for part in (*self.steps, self.memory, self.noise) if part)
+        return sp.srepr([*parts, self.levels, self.sigma])
+
     def outside(self, part: str, value: object) -> RuleError:
         """The error for a decision, an advance or a memory that is not allowed."""
         if value is sp.nan:
@@ -47,10 +52,12 @@ class TracedRule:
             )
         if part != "memory":
             return RuleError(
-                f"{self.name}.rule gives the {part} {value}; it must be in the source's alphabet, {list(self.levels)}"
+                f"{self.name}.rule gives the {part} {value}; it must be in the source's alphabet, "
+                f"{list(self.levels)}"
             )
         return RuleError(
-            f"{self.name}.rule takes the memory to {value}, outside {self.memory}: widen that, or clip with Min and Max"
+            f"{self.name}.rule takes the memory to {value}, outside {self.memory}: widen that, or clip "
+            "with Min and Max"
         )
 
 
@@ -90,7 +97,10 @@ def _called(decoder: "RuleDecoder", memory: Any) -> Step:
         step = decoder.rule(RESIDUAL, memory)
     except TypeError as error:
         if "truth value" in str(error):
-            advice = "Write Piecewise((a, condition), (b, True)) for if, & | ~ for and, or, not, and sympy's Min and Max"
+            advice = (
+                "Write Piecewise((a, condition), (b, True)) for if, & | ~ for and, or, not, and "
+                "sympy's Min and Max"
+            )
             raise RuleError(
                 f"{name}.rule uses Python's if, and, or, min or max on a symbol. {advice}"
             ) from error

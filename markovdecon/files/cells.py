@@ -51,7 +51,10 @@ def delimiter_of(lines: list[tuple[int, str]], document: Document) -> str | None
 
 
 def rows_of(content: bytes, document: Document) -> tuple[list[Row], str | None]:
-    """The cells of each meaningful line, and their delimiter. A last column that is empty throughout is dropped."""
+    """The cells of each meaningful line, and their delimiter.
+
+    A last column that is empty throughout is dropped.
+    """
     lines = document.lines(content)
     declared = re.fullmatch(r'"?sep=(.)"?[;,]*\s*', lines[0][1]) if lines else None
     if not (lines := lines[bool(declared) :]):

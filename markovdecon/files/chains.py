@@ -52,7 +52,7 @@ def read_chain(
 
 def chain_in(document: Document, transpose: bool, normalize: bool) -> ChainFile:
     content, path = document.read(), Path(document.name)
-    labels, sets, lines = None, {}, {}
+    labels, sets, lines = None, dict[str, list[int]](), dict[int | None, int]()
     if content.startswith((NPY, NPZ)):
         matrix, labels = _from_arrays(content, document)
     else:
@@ -61,7 +61,7 @@ def chain_in(document: Document, transpose: bool, normalize: bool) -> ChainFile:
         if first.lower().startswith("%%matrixmarket"):
             entries = read_matrix_market(first, content, document)
         elif path.suffix.lower() == ".tra" or first.strip().lower() == "dtmc":
-            entries, sets = read_tra(content, document), {}
+            entries = read_tra(content, document)
             beside = [
                 path.with_suffix(".lab"),
                 path.with_suffix(".LAB"),
@@ -140,7 +140,8 @@ def _from_table(content: bytes, document: Document) -> tuple[Entries, list[str] 
     down = [cells[0] for _, cells in body] if len(body) == width - 1 else None
     if len(body) != width - (down is not None) or (down is not None and not _are_names(down)):
         raise document.error(
-            f"a matrix must be square, with one distinct label for each state if any, but this has {len(rows)} rows and {width} columns"
+            "a matrix must be square, with one distinct label for each state if any, but this has "
+            f"{len(rows)} rows and {width} columns"
         )
     if across and down and sorted(across) != sorted(down):
         line = next(line for line, cells in body if cells[0] not in across)
@@ -199,7 +200,8 @@ def _from_arrays(content: bytes, document: Document) -> tuple[Any, list[Any] | N
         )
         if max(shape) > min(MOST_STATES, data.size):
             raise document.error(
-                f"its shape {shape} is past the limit of {MOST_STATES:,} states, or has more states than entries"
+                f"its shape {shape} is past the limit of {MOST_STATES:,} states, or has more states "
+                "than entries"
             )
         if kind == "coo":
             return sparse.coo_array(

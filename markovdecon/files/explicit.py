@@ -54,7 +54,8 @@ def read_tra(content: bytes, document: Document) -> Entries:
         return Entries(1 + max((max(entry[:2]) for entry in listed), default=0), listed)
     if len(header) != 2:
         raise document.error(
-            "only discrete-time chains are read: the first line must be 'dtmc', or the numbers of states and transitions",
+            "only discrete-time chains are read: the first line must be 'dtmc', or the numbers of "
+            "states and transitions",
             line,
         )
     size = _count(header[0], document, line, MOST_STATES, "the number of states", 1)

@@ -94,7 +94,8 @@ def _selected(
         return slice(None), numeric, True
     listed = f" ({', '.join(repr(names[k]) for k in numeric[:8])})" if names else ""
     raise document.error(
-        f"it has {height} rows and {len(numeric)} columns of numbers{listed}: choose --column, --row, or --traces rows|columns"
+        f"it has {height} rows and {len(numeric)} columns of numbers{listed}: choose --column, --row, "
+        "or --traces rows|columns"
     )
 
 
@@ -155,7 +156,8 @@ def _split_off_headings(rows: list[Row], document: Document) -> tuple[list[Row],
     is_header = len(names) == width and sum(map(bool, names)) >= width - 1
     if first:
         document.notes.append(
-            f"the samples begin on line {rows[first][0]}; above is {' '.join(rows[first - 1][1])[:60].strip()!r}"
+            f"the samples begin on line {rows[first][0]}; above is "
+            f"{' '.join(rows[first - 1][1])[:60].strip()!r}"
         )
     if is_header and not names[0] and len(numeric) > 1 and numeric[0] == 0:
         numeric = numeric[1:]

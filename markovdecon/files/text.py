@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 from markovdecon.errors import InputError
 
@@ -87,18 +88,20 @@ class Document:
             raise self.error("a cell is empty", line)
         if not NUMBER.fullmatch(cell) or (self.decimal and {".": ",", ",": "."}[self.decimal] in cell):
             raise self.error(
-                f"{shown} is not a finite number{f' with the decimal mark {self.decimal!r}' * bool(self.decimal)}",
+                f"{shown} is not a finite "
+                f"number{f' with the decimal mark {self.decimal!r}' * bool(self.decimal)}",
                 line,
             )
         top, _, bottom = cell.lower().replace(",", ".").replace("d", "e").replace(" ", "").partition("/")
         if len(cell) > LONGEST_NUMBER or abs(int(top.partition("e")[2] or 0)) > LARGEST_EXPONENT:
             raise self.error(
-                f"{shown} is past the limits of {LONGEST_NUMBER} characters and exponents of ±{LARGEST_EXPONENT}",
+                f"{shown} is past the limits of {LONGEST_NUMBER} characters and exponents of "
+                f"±{LARGEST_EXPONENT}",
                 line,
             )
         if bottom and not int(bottom):
             raise self.error(f"{shown} divides by zero", line)
-        value = Fraction(top) / int(bottom or 1) if exact or bottom else float(top)
+        value: Any = Fraction(top) / int(bottom or 1) if exact or bottom else float(top)
         if abs(value) > sys.float_info.max:
             raise self.error(f"{shown} is too large for a float", line)
         return value if exact else float(value)
@@ -110,7 +113,8 @@ class Document:
         commas = [(line, cell) for line, cell in cells if "," in cell and NUMBER.fullmatch(cell)]
         if commas and not semicolons and all(_GROUPED.fullmatch(cell) for _, cell in commas):
             raise self.error(
-                f"{commas[0][1]!r} could have a decimal comma or a thousands separator; if decimal, pass --decimal ,",
+                f"{commas[0][1]!r} could have a decimal comma or a thousands separator; if decimal, "
+                "pass --decimal ,",
                 commas[0][0],
             )
         self.decimal = "," if commas else None

@@ -84,7 +84,8 @@ def prove_drift(increments: Increments, epsilon: sp.Expr | None = None) -> Drift
         core, worst = _shrunk(increments, outer, goal, list(reached.values()))
         pieces = _slices(core, increments.budget)
         excess = max(increments.most(piece, arb.pos_inf()) for piece in pieces)
-        floor = min(increments.least_value(span) for span in [*reached, *_slices(outer, increments.budget)])
+        everywhere: list[Span] = [*reached, *_slices(outer, increments.budget)]
+        floor = min(map(increments.least_value, everywhere))
         if not (excess.is_finite() and floor.is_finite()):
             return None
         proved = _rounded(min(-worst, arb(1)), math.floor) if epsilon is None else epsilon

@@ -22,7 +22,9 @@ Matrix = Sequence[Sequence[sp.Expr]]
 
 @dataclass(frozen=True)
 class Joint:
-    """The ``process``, its state for an environment's index and a state, and its function for one per environment."""
+    """The ``process``, its state for an environment's index and a state, and its function for one per
+    environment.
+    """
 
     process: Any
     state: Callable[[int, Any], Any]

@@ -190,7 +190,7 @@ class LevelKernel(Kernel):
         if not isinstance(law, EvolvedLaw):
             return EvolvedLaw(tuple(kernels), self._as_origin(law), word)
         self._require_same_states(law.kernels[0])
-        known = tuple(dict.fromkeys([*law.kernels, *kernels]))
+        known: tuple[Any, ...] = tuple(dict.fromkeys([*law.kernels, *kernels]))
         renamed = np.array([known.index(kernel) for kernel in kernels])[word]
         return EvolvedLaw(known, law.origin, np.r_[law.word, renamed], law.settled)
 

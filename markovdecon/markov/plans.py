@@ -182,7 +182,10 @@ class AsymptoticVariance(Plan):
 
 @dataclass(frozen=True)
 class RunLength(Plan):
-    """In equilibrium, the chance that a stay in a set lasts exactly ``length`` steps. The function is its indicator."""
+    """In equilibrium, the chance that a stay in a set lasts exactly ``length`` steps.
+
+    The function is its indicator.
+    """
 
     length: int = 1
 
@@ -236,7 +239,13 @@ def _by_iteration(matrix: sparse.csr_array, start: np.ndarray | None) -> np.ndar
         if witness is not None:
             witness = backward @ witness
             witness = None if np.abs(witness - law).sum() < 1e-6 else witness
-        elif step % 4 == 0 and (np.abs(law / law.sum() - before / before.sum()) <= 2e-14 * np.abs(law) + 1e-15 * _local_size(law)).all():
+        elif (
+            step % 4 == 0
+            and (
+                np.abs(law / law.sum() - before / before.sum())
+                <= 2e-14 * np.abs(law) + 1e-15 * _local_size(law)
+            ).all()
+        ):
             return law / law.sum()
     return None
 

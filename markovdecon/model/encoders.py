@@ -70,11 +70,14 @@ class Encoder(ABC):
         outputs = self._run(indices, frames.ravel(), self._traced.states(len(frames))).reshape(given.shape)
         if not np.isfinite(outputs).all():
             raise InputError(
-                f"outputs{first_place(~np.isfinite(outputs))} is not finite: the encoder is unstable or undefined"
+                f"outputs{first_place(~np.isfinite(outputs))} is not finite: the encoder is unstable "
+                "or undefined"
             )
         return outputs
 
-    def _run(self, indices: np.ndarray, levels: np.ndarray, states: np.ndarray, room: np.ndarray | None = None) -> np.ndarray:
+    def _run(
+        self, indices: np.ndarray, levels: np.ndarray, states: np.ndarray, room: np.ndarray | None = None
+    ) -> np.ndarray:
         """The outputs for the inputs ``levels[indices]``. ``states`` is moved on in place."""
         run, constants = _encoding(self._traced)
         outputs = np.empty(indices.shape) if room is None else room.reshape(indices.shape)

@@ -23,7 +23,8 @@ class Edge:
 
 @dataclass(frozen=True)
 class Trellis:
-    """At step k the output is offset + ``pitch`` · count + ``creep`` · k; then count' = ``pole`` · count + rise.
+    """At step k the output is offset + ``pitch`` · count + ``creep`` · k; then count' = ``pole`` · count +
+    rise.
 
     Phase and count start at 0. Where the pole is 1, the rises are whole numbers from 0 up.
     """

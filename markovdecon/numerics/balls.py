@@ -58,7 +58,7 @@ def evaluator(node: sp.Basic, symbols: tuple[sp.Symbol, ...], arithmetic: Arithm
 _LOGIC: dict[type, Callable[..., Truth]] = {
     sp.And: lambda *truths: False if False in truths else None if None in truths else True,
     sp.Or: lambda *truths: True if True in truths else None if None in truths else False,
-    sp.Not: lambda truth: None if truth is None else not truth,
+    sp.Not: lambda *truths: None if None in truths else not truths[0],
 }
 
 

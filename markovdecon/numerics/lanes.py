@@ -20,7 +20,9 @@ def _exp(builder: Any, x: Any) -> Any:
     def every(value: float, kind: Any = floats) -> Any:
         return ir.Constant(kind, [value] * LANES)
 
-    fused = get_or_insert_function(builder.module, ir.FunctionType(floats, [floats] * 3), f"llvm.fmuladd.v{LANES}f64")
+    fused = get_or_insert_function(
+        builder.module, ir.FunctionType(floats, [floats] * 3), f"llvm.fmuladd.v{LANES}f64"
+    )
     faint, huge = builder.fcmp_ordered("<", x, every(-708.0)), builder.fcmp_ordered(">", x, every(709.0))
     shifted = builder.call(fused, [x, every(1 / math.log(2)), every(_ROUNDER)])
     for part in (_LOG_2_HIGH, _LOG_2_LOW):
@@ -28,7 +30,9 @@ def _exp(builder: Any, x: Any) -> Any:
     # The Taylor series, summed by Estrin's scheme so that few steps wait for one another.
     terms = [every(1 / math.factorial(k)) for k in range(14)]
     while len(terms) > 1:
-        pairs = [builder.call(fused, [high, x, low]) for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        pairs = [
+            builder.call(fused, [high, x, low]) for low, high in zip(terms[::2], terms[1::2], strict=False)
+        ]
         terms, x = pairs + terms[2 * len(pairs) :], builder.fmul(x, x)
     power = builder.shl(builder.add(builder.bitcast(shifted, wholes), every(1023, wholes)), every(52, wholes))
     value = builder.fmul(terms[0], builder.bitcast(power, floats))
@@ -43,7 +47,9 @@ def exponentiate(typing: Any, values: Any, count: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, given[0]).data
         start, step = (ir.Constant(given[1].type, n) for n in (0, LANES))
         with numba.core.cgutils.for_range_slice(builder, start, given[1], step) as (first, _):
-            group = builder.bitcast(builder.gep(data, [first]), ir.VectorType(ir.DoubleType(), LANES).as_pointer())
+            group = builder.bitcast(
+                builder.gep(data, [first]), ir.VectorType(ir.DoubleType(), LANES).as_pointer()
+            )
             builder.store(_exp(builder, builder.load(group, align=8)), group, align=8)
         return context.get_dummy_value()
 

@@ -101,7 +101,7 @@ class Noise:
         """Edges of cells on which the density is smooth, with under ``floor`` of mass outside."""
         return _cells(self, floor)
 
-    def quantiles(self, fineness: int = 4096) -> Callable[[np.ndarray], np.ndarray]:
+    def quantiles(self, fineness: int = 4096) -> Callable[[Any], np.ndarray]:
         """The inverse CDF, interpolated. With the usual fineness the CDF is off by about 1e-9."""
         cumulative, edges = _quantile_table(self, fineness)
         return lambda uniforms: np.interp(uniforms * cumulative[-1], cumulative, edges)
@@ -131,7 +131,7 @@ def _found_tail(noise: Noise) -> sp.Expr:
     def sides(x: Any) -> tuple[np.ndarray, np.ndarray]:
         point = np.clip(np.ravel(x), edges[0], edges[-1])
         cell = np.searchsorted(edges, point).clip(1, len(edges) - 1)
-        parts = (gauss_points(*ends, _ORDER) for ends in ((edges[cell - 1], point), (point, edges[cell])))
+        parts = (gauss_points(a, b, _ORDER) for a, b in ((edges[cell - 1], point), (point, edges[cell])))
         left, right = ((_checked_density(noise, points) * weights).sum(axis=1) for points, weights in parts)
         return (before[cell - 1] + left).reshape(np.shape(x)), (after[cell] + right).reshape(np.shape(x))
 
@@ -152,7 +152,7 @@ def _agrees(tail: sp.Expr, noise: Noise) -> bool:
     except AnalysisError:
         return False
     found = [[float(on_balls((arb(x),))) for x in edges[:-1]], on_arrays(edges[:-1])]
-    return bool(np.allclose(found, expected, rtol=0, atol=1e-9))
+    return bool(np.allclose(np.array(found), expected, rtol=0, atol=1e-9))
 
 
 def _integrated_tail(symbol: sp.Symbol, density: sp.Expr) -> sp.Expr | None:

@@ -49,7 +49,9 @@ def as_products(formulas: Sequence[sp.Expr], target: sp.Expr, variable: sp.Symbo
 
 def _moderate(value: sp.Expr, digits: int) -> sp.Basic:
     ends = sp.Integer(10) ** -digits, sp.Integer(10) ** digits
-    return sp.And(sp.Gt(value, ends[0], evaluate=False), sp.Lt(value, ends[1], evaluate=False), evaluate=False)
+    return sp.And(
+        sp.Gt(value, ends[0], evaluate=False), sp.Lt(value, ends[1], evaluate=False), evaluate=False
+    )
 
 
 class _Writer:
@@ -58,9 +60,15 @@ class _Writer:
 
     def find_rate(self, formulas: sp.Basic) -> None:
         """The largest slope of which all the slopes in ``variable`` are whole multiples."""
-        sums = (node for node in sp.preorder_traversal(formulas) if isinstance(node, sp.Add) and node.has(COORDINATE))
+        sums = (
+            node
+            for node in sp.preorder_traversal(formulas)
+            if isinstance(node, sp.Add) and node.has(COORDINATE)
+        )
         parts = (sp.Add(*(term for term in node.args if not term.has(sp.Function))) for node in sums)
-        slopes = sorted({sp.expand(part).coeff(self._variable) for part in parts} - {0}, key=sp.default_sort_key)
+        slopes = sorted(
+            {sp.expand(part).coeff(self._variable) for part in parts} - {0}, key=sp.default_sort_key
+        )
         ratios = [sp.simplify(slope / slopes[0]) for slope in slopes]
         if not ratios or not all(ratio.is_Rational for ratio in ratios):
             raise _NotAProduct
@@ -93,7 +101,11 @@ class _Writer:
             return sp.Piecewise(*((self.plain(x), self.plain(when)) for x, when in node.args), evaluate=False)
         if not isinstance(node, Relational):
             return node.func(*map(self.plain, node.args)) if node.args else node
-        sides = [self.plain(side) for side in node.args] if node.has(sp.exp) else [self.raised(node.lhs - node.rhs), sp.S.One]
+        sides = (
+            [self.plain(side) for side in node.args]
+            if node.has(sp.exp)
+            else [self.raised(node.lhs - node.rhs), sp.S.One]
+        )
         if any(side.has(COORDINATE) for side in sides):
             raise _NotAProduct
         left, right = self._polynomials(*sides)
@@ -104,7 +116,9 @@ class _Writer:
 
     def next_odds(self, target: sp.Expr) -> sp.Expr:
         if isinstance(target, sp.Piecewise):
-            return sp.Piecewise(*((self.next_odds(x), self.plain(when)) for x, when in target.args), evaluate=False)
+            return sp.Piecewise(
+                *((self.next_odds(x), self.plain(when)) for x, when in target.args), evaluate=False
+            )
         yes, no = self._polynomials(self.raised(target), sp.S.One)
         self.checks += [_moderate(Held(yes), _LEAST_SUM), _moderate(Held(no), _LEAST_SUM)]
         return Held(yes) / Held(no)
@@ -113,7 +127,9 @@ class _Writer:
         """Two sums of positive terms, in the ratio of the given ones."""
         constants = {node: sp.Dummy(positive=True) for node in sp.Tuple(left, right).atoms(sp.exp)}
         sides = [sp.expand(side) for side in sp.fraction(sp.cancel((left / right).xreplace(constants)))]
-        if not all(term.is_positive for side in sides for term in sp.Add.make_args(side)) or any(side.has(self._variable) for side in sides):
+        if not all(term.is_positive for side in sides for term in sp.Add.make_args(side)) or any(
+            side.has(self._variable) for side in sides
+        ):
             raise _NotAProduct
         if max(sp.degree(side, symbol) for side in sides for symbol in (ODDS, GROWTH)) > _MOST_DEGREE:
             raise _NotAProduct

@@ -35,7 +35,10 @@ def sympy_may_fail() -> Iterator[None]:
 
 
 def within(seconds: float, work: Callable[[], Result]) -> Result | None:
-    """The result of pure Python work, or None if it takes too long. Unlike an alarm, this suits any thread."""
+    """The result of pure Python work, or None if it takes too long.
+
+    Unlike an alarm, this suits any thread.
+    """
     thread, lock, running = ctypes.c_ulong(threading.get_ident()), threading.Lock(), True
 
     def interrupt() -> None:

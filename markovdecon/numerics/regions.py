@@ -6,7 +6,7 @@ Single points of the axis are ignored: the variable is noise, and has a density.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise, permutations
@@ -90,18 +90,18 @@ def partition(
 
 
 def with_conditions(expression: sp.Basic, only: sp.Symbol | None = None) -> sp.Basic:
-    """Spell out Abs, Min, Max, sign and Heaviside as Piecewise: all, or those in the symbol ``only`` alone."""
+    """Spell out Abs, Min, Max, sign and Heaviside as Piecewise: all, or those in ``only`` alone."""
 
     def extreme(compare: type, first: sp.Expr, *others: sp.Expr) -> sp.Expr:
         rest = extreme(compare, *others) if others else first
         return _choice(compare(first, rest, evaluate=False), first, rest) if others else first
 
-    spelled = {
+    spelled: dict[type, Callable[..., sp.Expr]] = {
         sp.Abs: lambda x: _choice(x < 0, -x, x),
         sp.Max: lambda *xs: extreme(sp.Gt, *xs),
         sp.Min: lambda *xs: extreme(sp.Lt, *xs),
         sp.sign: lambda x: _choice(x > 0, 1, _choice(x < 0, -1, 0)),
-        sp.Heaviside: lambda x, half=sp.S.Half: _choice(x > 0, 1, _choice(x < 0, 0, half)),
+        sp.Heaviside: lambda x, half: _choice(x > 0, 1, _choice(x < 0, 0, half)),
     }
     return expression.replace(
         lambda node: node.func in spelled and (only is None or node.free_symbols == {only}),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cmp_to_key, lru_cache
+from functools import lru_cache
 from itertools import pairwise
 
 import sympy as sp
@@ -122,7 +122,7 @@ def cells(expressions: Sequence[sp.Basic], symbol: sp.Symbol, lower: sp.Expr, up
         if not cuts:
             yield cell
             return
-        ordered = sorted(cuts, key=cmp_to_key(lambda x, y: -1 if x < y else 1))
+        ordered = sorted(cuts)
         for left, right in pairwise([cell.lower, *ordered, cell.upper]):
             yield from inside(Cell(symbol, left, right))
             if right != cell.upper:

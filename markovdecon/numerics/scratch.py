@@ -1,4 +1,7 @@
-"""Working memory that a thread reuses. Fresh pages from the system can cost more than the work done in them."""
+"""Working memory that a thread reuses.
+
+Fresh pages from the system can cost more than the work done in them.
+"""
 
 import threading
 

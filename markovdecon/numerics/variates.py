@@ -16,7 +16,7 @@ _UNIT = 2.0**-53
 
 @cache
 def _ziggurat() -> tuple[np.ndarray, np.ndarray]:
-    """The widths of layers of equal area under exp(-x²/2), the lowest first, and the curve's height at each."""
+    """The widths of layers of equal area under exp(-x²/2), lowest first, and the curve's heights there."""
 
     def stacked(edge: float) -> list[float]:
         area = edge * math.exp(-edge * edge / 2) + math.sqrt(math.pi / 2) * math.erfc(edge / math.sqrt(2))
@@ -105,7 +105,10 @@ def _draw_symbols(cuts: np.ndarray, before: np.ndarray, seed: np.ndarray, symbol
 
 
 def draw_symbols(laws: np.ndarray, before: np.ndarray, length: int, rng: np.random.Generator) -> np.ndarray:
-    """Frames of indices. Each is drawn from the row of ``laws`` that the one before names, or from the only row."""
+    """Frames of indices.
+
+    Each is drawn from the row of ``laws`` that the one before names, or from the only row.
+    """
     sums = np.cumsum(laws, axis=1)
     symbols = np.empty((len(before), length), dtype=np.uint8)
     cuts = np.ascontiguousarray((sums / sums[:, -1:])[:, :-1])

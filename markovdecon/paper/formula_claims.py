@@ -131,7 +131,11 @@ def density_claims(two: Formulas, theory: Theory) -> Claims:
     ratio = mass * (1 + sp.exp(edge))
     witness = {f"d = {level}": str(ratio.subs({SIGMA: sigma, D: level}).evalf(3)) for level in (10, 20)}
     if mass.is_number and mass > 0:
-        reason = f"From (1, d), the interval M that ends at 1 and has length 1/(1 + exp((d + ½)/σ²)) has probability at least {mass}, for every d. So G ≥ {', '.join(f'{g} at {d}' for d, g in witness.items())}, without bound."
+        reason = (
+            "From (1, d), the interval M that ends at 1 and has length 1/(1 + exp((d + ½)/σ²)) has "
+            f"probability at least {mass}, for every d. So G ≥ "
+            f"{', '.join(f'{g} at {d}' for d, g in witness.items())}, without bound."
+        )
         yield "upper_bound", Verdict("P((α, d), M × ℤ) ≤ G · length(M)", "refuted", reason, witness=witness)
     else:
         yield "upper_bound", Verdict("P((α, d), M × ℤ) ≤ G · length(M)", "undecided", "No witness was found.")
@@ -140,20 +144,29 @@ def density_claims(two: Formulas, theory: Theory) -> Claims:
         sp.log, lambda x: sp.expand_log(sp.log(sp.simplify(x)))
     )
     vanishes = sp.limit((near_zero * (1 + sp.exp(n))).subs(SIGMA, sigma), n, sp.oo) == 0
-    reason = "From (1, 0), the probability of (0, β) over its length tends to 0 with β. An inner interval does minorise."
+    reason = (
+        "From (1, 0), the probability of (0, β) over its length tends to 0 with β. An inner interval "
+        "does minorise."
+    )
     yield (
         "aperiod-measure",
         holds("Lebesgue measure on all of [0, 1] minorises the kernel", vanishes, reason, "refuted"),
     )
     least = _least_density(two, float(sigma))
-    reason = f"For ε = 0.1 and d = 0, on a grid of α and of intervals, the least of the three ratios is {least:.3g}."
+    reason = (
+        "For ε = 0.1 and d = 0, on a grid of α and of intervals, the least of the three ratios is "
+        f"{least:.3g}."
+    )
     yield (
         "lontano_dai_bordi",
         holds(
             "One or two steps reach inner sets in proportion to their length", least > 0, reason, "supported"
         ),
     )
-    reason = "It follows from that lemma, with a constant that depends on M. Irreducibility itself is proved apart from it."
+    reason = (
+        "It follows from that lemma, with a constant that depends on M. Irreducibility itself is proved "
+        "apart from it."
+    )
     yield (
         "lower_bound",
         holds("Each set of positive length is reached in 2|d - d'| steps", least > 0, reason, "supported"),

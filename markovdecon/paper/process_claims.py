@@ -32,7 +32,8 @@ def _conditional(name: str, theory: Theory, ergodic: Verdict) -> Verdict:
     random = theory.cber(np.random.default_rng(1).integers(0, 2, 5000)).value
     return _with(
         verdict,
-        f"5,000 random bits give {random:.4g}; but 0101… gives {theory.cber([0, 1], periodic=True).value:.4g}.",
+        f"5,000 random bits give {random:.4g}; but 0101… gives "
+        f"{theory.cber([0, 1], periodic=True).value:.4g}.",
     )
 
 

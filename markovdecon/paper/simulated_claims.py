@@ -39,7 +39,10 @@ def agreement_claims(one: Theory, two: Theory) -> Claims:
         float(error_chances(decoder, sent).mean())
         for decoder in (BCJR(system), CausalBCJR(system), two.decoder, one.decoder)
     ]
-    reason = f"BCJR, causal BCJR, Two States and One State have the BERs {', '.join(f'{rate:.4g}' for rate in rates)}."
+    reason = (
+        "BCJR, causal BCJR, Two States and One State have the BERs "
+        f"{', '.join(f'{rate:.4g}' for rate in rates)}."
+    )
     yield (
         "BCJRvsCBCJR",
         holds(

@@ -15,7 +15,8 @@ from markovdecon.numerics.tables import html_table, text_table
 from markovdecon.paper import formula_claims, process_claims, simulated_claims
 
 LOWEST_DB, HIGHEST_DB = -10, 20
-# What the manual says of each claim that is not proved. It is compared with the findings, and never replaces one.
+# What the manual says of each claim that is not proved. It is compared with the findings, and never replaces
+# one.
 _DOCUMENTED = dict.fromkeys(["upper_bound", "aperiod-measure", "gap-two-states"], "refuted") | dict.fromkeys(
     [
         "lontano_dai_bordi",

@@ -60,7 +60,10 @@ def plot_running_cber(
     seed: Seed = 1,
     ax: Axes | None = None,
 ) -> Axes:
-    """The CBER of the first K symbols of some inputs. By default: two random ones, and one that alternates."""
+    """The CBER of the first K symbols of some inputs.
+
+    By default: two random ones, and one that alternates.
+    """
     source = theory.decoder.system.source
     if inputs is None:
         first, second = np.split(source.sample(2 * length, seed), 2)

@@ -54,7 +54,7 @@ def plot_invariant_law(process: Any, ax: Axes | None = None) -> Axes:
 
 def _densities(kernel: HybridKernel, ax: Axes) -> Axes:
     """Masses of bins, each of which the grid resolves. An atom shows as a tall bin."""
-    edges = np.linspace(*map(float, kernel.interval), 51)
+    edges = kernel._spaced(51)
     grid, law = _settled(kernel, kernel.memory)
     coordinates = kernel._chart.coordinate_of(edges[1:-1])
 
@@ -77,7 +77,10 @@ def _densities(kernel: HybridKernel, ax: Axes) -> Axes:
 
 
 def plot_drift(process: Any, function: Any = None, ax: Axes | None = None) -> Axes:
-    """ΔV against the level, with the set C and -ε of the proof. By default V is the one that the search finds."""
+    """ΔV against the level, with the set C and -ε of the proof.
+
+    By default V is the one that the search finds.
+    """
     kernel = kernel_of(process)
     certificate = check_drift(kernel, function).certificate
     if isinstance(kernel, FiniteChain) or (certificate is None and function is None):

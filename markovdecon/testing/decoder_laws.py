@@ -98,7 +98,10 @@ class DecoderLaws(Suite):
         def law(case: tuple[np.ndarray, list[int]]) -> None:
             samples, cuts = case
             stream = decoder.stream()
-            decided = np.concatenate([stream.push(chunk) for chunk in np.split(samples, sorted(cuts))])
+            try:
+                decided = np.concatenate([stream.push(chunk) for chunk in np.split(samples, sorted(cuts))])
+            except InputError as error:
+                raise AssertionError(str(error)) from error
             require(len(decided) >= len(samples) - delay, f"the stream holds back more than {delay} symbols")
             require(
                 np.array_equal(np.r_[decided, stream.flush()], decoder.decode(samples)),
@@ -151,7 +154,8 @@ class DecoderLaws(Suite):
         for k in np.flatnonzero((errors < fewest) | (errors > most)):
             require(
                 False,
-                f"at step {k} the decoder errs in {errors[k] / len(sent.inputs):.4g} of the frames; its kernel says {chances[k]:.4g}",
+                f"at step {k} the decoder errs in {errors[k] / len(sent.inputs):.4g} of the frames; "
+                f"its kernel says {chances[k]:.4g}",
             )
 
     def test_error_process_obeys_the_process_laws(self) -> None:
@@ -161,7 +165,7 @@ class DecoderLaws(Suite):
             getattr(laws, name)()
 
     def test_cber_tends_to_ber_for_random_inputs(self) -> None:
-        """Statistical: a CBER is a conditional mean of the error count, and so varies less than that count."""
+        """Statistical: a CBER is a conditional mean of the error count, and so varies less than it."""
         theory = self._theory()
         length = 3000 if isinstance(theory.process, HybridKernel) else 20_000
         try:
@@ -176,7 +180,10 @@ class DecoderLaws(Suite):
         )
 
     def test_no_better_than_causal_bcjr(self) -> None:
-        """Statistical: a paired test on the same frames. A decoder that wins is seeing more than it declares."""
+        """Statistical: a paired test on the same frames.
+
+        A decoder that wins is seeing more than it declares.
+        """
         decoder, delay = self._causal()
         sent = decoder.system.transmit(min(delay, 200) + 50, self.seed, frames=self.frames)
         try:

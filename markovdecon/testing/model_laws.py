@@ -87,7 +87,9 @@ class EncoderLaws(Suite):
         return st.lists(st.sampled_from(self.levels), min_size=1, max_size=20)
 
     def test_encode_follows_step(self) -> None:
-        """The compiled code, the trellis and the analysis all rest on ``step`` doing to symbols what it does to numbers."""
+        """The compiled code, the trellis and the analysis all rest on ``step`` doing to symbols what it does
+        to numbers.
+        """
         encoder = self._setting("encoder")
 
         def law(message: list[Any]) -> None:

@@ -96,7 +96,7 @@ def states(process: Any) -> st.SearchStrategy[Any]:
     centre = kernel._clipped(0, 0).lower
     levels = st.sampled_from(sorted(kernel._clipped(centre - 3, centre + 3).levels(), key=abs))
     if isinstance(kernel, HybridKernel):
-        return st.tuples(st.sampled_from(np.linspace(*map(float, kernel.interval), 11).tolist()), levels)
+        return st.tuples(st.sampled_from(kernel._spaced(11).tolist()), levels)
     return levels if len(kernel.symbols) == 1 else st.tuples(st.sampled_from(kernel.phases), levels)
 
 
@@ -104,7 +104,10 @@ def states(process: Any) -> st.SearchStrategy[Any]:
 def finite_chains(
     draw: st.DrawFn, max_states: int = 6, exact: bool = False, irreducible: bool = False
 ) -> FiniteChain:
-    """Chains with many zeros, so that classes and periods come up. With ``exact`` the entries are Fractions."""
+    """Chains with many zeros, so that classes and periods come up.
+
+    With ``exact`` the entries are Fractions.
+    """
     size = draw(st.integers(1, max_states))
     weights = np.array(
         draw(st.lists(st.sampled_from([0, 0, 0, 1, 2, 7]), min_size=size**2, max_size=size**2))

@@ -171,7 +171,8 @@ def test_dask_with_a_users_rule_and_a_killed_worker(tmp_path, capsys):
     distributed = pytest.importorskip("distributed")
     rule = tmp_path / "mine.py"
     rule.write_text(
-        "import markovdecon as md\nclass Mine(md.RuleDecoder):\n  def rule(self, r, m): return md.Step(r > 0.6, r > 0.6)\n"
+        "import markovdecon as md\nclass Mine(md.RuleDecoder):\n  def rule(self, r, m): return "
+        "md.Step(r > 0.6, r > 0.6)\n"
     )
     expected = md.simulate(Threshold(paper_system()), 20_000, 1000, seed=1)
     options = {
@@ -196,6 +197,9 @@ def test_dask_with_a_users_rule_and_a_killed_worker(tmp_path, capsys):
             == expected
         )
         assert not victims
-        command = f"simulate --decoder {rule}:Mine --snr-db 5 --frames 20000 --seed 1 --json --scheduler {cluster.scheduler_address}"
+        command = (
+            f"simulate --decoder {rule}:Mine --snr-db 5 --frames 20000 --seed 1 --json --scheduler "
+            f"{cluster.scheduler_address}"
+        )
         assert main(command.split()) == 0
     assert json.loads(capsys.readouterr().out)["errors"] == expected.errors

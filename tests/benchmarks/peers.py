@@ -25,7 +25,9 @@ def papers_two_states_ber(sigma, cells=400, levels=14):
     for row, d in enumerate(range(-levels // 2, levels // 2)):
         for jump in (0, -1):
             matrix[row, :, max(row + jump, 0)] += masses(alpha, d + jump, np.maximum(edges, 1 / (1 + c)))
-            matrix[row, :, min(row + jump + 1, levels - 1)] += masses(1 / (1 - alpha), d + jump + 1, np.minimum(edges, c / (1 + c)))
+            matrix[row, :, min(row + jump + 1, levels - 1)] += masses(
+                1 / (1 - alpha), d + jump + 1, np.minimum(edges, c / (1 + c))
+            )
         errors.append((above(threshold + d + 0.5) + 1 - above(threshold + d - 0.5)) / 2)
     matrix, law = matrix.reshape(levels * cells, -1), np.full(levels * cells, 1 / (levels * cells))
     while np.abs((after := law @ matrix) - law).sum() > 1e-14:

@@ -32,8 +32,13 @@ def timed(work, repeats=3):
 
 
 def report(name, ours, theirs, target=None, agree=True):
-    verdict = "" if target is None else f"  target {target:g}: {'met' if theirs / ours >= target else 'MISSED'}"
-    print(f"{name:<58} ours {ours:8.4f} s  peer {theirs:8.4f} s  ratio {theirs / ours:7.2f}{verdict}", flush=True)
+    verdict = (
+        "" if target is None else f"  target {target:g}: {'met' if theirs / ours >= target else 'MISSED'}"
+    )
+    print(
+        f"{name:<58} ours {ours:8.4f} s  peer {theirs:8.4f} s  ratio {theirs / ours:7.2f}{verdict}",
+        flush=True,
+    )
     if not agree:
         raise SystemExit(f"the answers disagree in: {name}")
 
@@ -61,13 +66,26 @@ def bcjr():
         ("hmmlearn, K + 1 states", partial(peers.hmmlearn_integrator, states=1001), 1, None, 1e-8),
         ("komm, 12 cyclic states", peers.komm_integrator, 1, None, 1e-6),
     ]:
-        theirs, laws = timed(lambda peer=peer, count=count: [peer(frame, 0.7) for frame in frames[:count]], count // 2)
-        report(f"BCJR, integrator, K = 1,000 / {name}", ours / 20, theirs / count, target, np.allclose(laws, found[:count], 0, tolerance))
+        theirs, laws = timed(
+            lambda peer=peer, count=count: [peer(frame, 0.7) for frame in frames[:count]], count // 2
+        )
+        report(
+            f"BCJR, integrator, K = 1,000 / {name}",
+            ours / 20,
+            theirs / count,
+            target,
+            np.allclose(laws, found[:count], 0, tolerance),
+        )
     taps = np.array([1, 0.6, 0.3])
     system = md.System(md.GaussianChannel(0.7), md.FIR(taps))
     samples = system.transmit(100_000, seed=1).samples
-    (ours, found), (theirs, laws) = timed(partial(md.BCJR(system).posterior, samples), 10), timed(partial(peers.hmmlearn_fir, samples, 0.7, taps), 10)
-    report("BCJR, taps 1, 0.6, 0.3, K = 100,000 / hmmlearn", ours, theirs, 3, np.allclose(laws, found, 0, 1e-9))
+    (ours, found), (theirs, laws) = (
+        timed(partial(md.BCJR(system).posterior, samples), 10),
+        timed(partial(peers.hmmlearn_fir, samples, 0.7, taps), 10),
+    )
+    report(
+        "BCJR, taps 1, 0.6, 0.3, K = 100,000 / hmmlearn", ours, theirs, 3, np.allclose(laws, found, 0, 1e-9)
+    )
 
 
 def simulate():
@@ -75,7 +93,9 @@ def simulate():
     theirs, _ = timed(lambda: [rng.standard_normal(out=buffer) is None for _ in range(500)])
     for kind, target in ((md.OneState, 1), (md.TwoStates, 0.5)):
         decoder = kind(at_snr(5))
-        (one, first), (two, second) = (timed(partial(md.simulate, decoder, 50_000, 1000, 1, workers)) for workers in (1, 2))
+        (one, first), (two, second) = (
+            timed(partial(md.simulate, decoder, 50_000, 1000, 1, workers)) for workers in (1, 2)
+        )
         agree = abs(first.ber.value - md.analyze(decoder).ber(1000).value) < 2 * first.ber.width
         report(f"simulate {kind.__name__}, 5e7 bits / standard_normal", one, theirs, target, agree)
         report(f"simulate {kind.__name__}, two threads / one", two, one, 1.7, first == second)
@@ -89,23 +109,55 @@ def chains():
         return weights / weights.sum(axis=1, keepdims=True)
 
     def line(size, up):
-        return sparse.diags_array([np.full(size - 1, 1 - up), np.r_[1 - up, np.zeros(size - 2), up], np.full(size - 1, up)], offsets=[-1, 0, 1]).tocsr()
+        return sparse.diags_array(
+            [np.full(size - 1, 1 - up), np.r_[1 - up, np.zeros(size - 2), up], np.full(size - 1, up)],
+            offsets=[-1, 0, 1],
+        ).tocsr()
 
     def geometric(size, up):
-        weights = np.exp(np.arange(size, dtype=np.longdouble) * np.log(np.longdouble(up) / np.longdouble(1 - up)))
+        weights = np.exp(
+            np.arange(size, dtype=np.longdouble) * np.log(np.longdouble(up) / np.longdouble(1 - up))
+        )
         return (weights / weights.sum()).astype(float)
 
     matrix = stochastic(2000)
-    (ours, found), (theirs, laws) = timed(lambda: md.FiniteChain(matrix).stationary()), timed(lambda: quantecon.MarkovChain(matrix).stationary_distributions, 1)
-    report("invariant law, dense, 2,000 states / QuantEcon", ours, theirs, 5, np.allclose(found, laws[0], 1e-12, 0))
+    (ours, found), (theirs, laws) = (
+        timed(lambda: md.FiniteChain(matrix).stationary()),
+        timed(lambda: quantecon.MarkovChain(matrix).stationary_distributions, 1),
+    )
+    report(
+        "invariant law, dense, 2,000 states / QuantEcon",
+        ours,
+        theirs,
+        5,
+        np.allclose(found, laws[0], 1e-12, 0),
+    )
     walk = sparse.kronsum(line(300, 0.3) / 2, line(300, 0.3) / 2, format="csr")
-    for name, matrix, truth in [("birth–death, 100,000 states", line(100_000, 0.499), geometric(100_000, 0.499)), ("300 × 300 walk", walk, np.outer(*[geometric(300, 0.3)] * 2).ravel())]:
+    for name, matrix, truth in [
+        ("birth–death, 100,000 states", line(100_000, 0.499), geometric(100_000, 0.499)),
+        ("300 × 300 walk", walk, np.outer(*[geometric(300, 0.3)] * 2).ravel()),
+    ]:
         ours, found = timed(lambda matrix=matrix: md.FiniteChain(matrix).stationary())
-        report(f"invariant law, {name} / sparse LU", ours, timed(partial(peers.sparse_lu_law, matrix))[0], 0.2, np.allclose(found, truth, 1e-10, 0))
+        report(
+            f"invariant law, {name} / sparse LU",
+            ours,
+            timed(partial(peers.sparse_lu_law, matrix))[0],
+            0.2,
+            np.allclose(found, truth, 1e-10, 0),
+        )
     for size in (10, 500):
         chain, peer = md.FiniteChain(stochastic(size)), quantecon.MarkovChain(stochastic(size))
-        (ours, path), (theirs, other) = timed(partial(chain.sample, 5_000_000, 0, 1)), timed(partial(peer.simulate, 5_000_000, 0, None, 1))
-        report(f"sampling, {size} states / QuantEcon", ours, theirs, 1.5, np.allclose(np.bincount(path), np.bincount(other), 0.1))
+        (ours, path), (theirs, other) = (
+            timed(partial(chain.sample, 5_000_000, 0, 1)),
+            timed(partial(peer.simulate, 5_000_000, 0, None, 1)),
+        )
+        report(
+            f"sampling, {size} states / QuantEcon",
+            ours,
+            theirs,
+            1.5,
+            np.allclose(np.bincount(path), np.bincount(other), 0.1),
+        )
 
 
 def growth():
@@ -126,26 +178,52 @@ def growth():
     ]:
         prepare(sizes[0] // 4)()
         (short, small), (long, large) = (measured(prepare(size)) for size in sizes)
-        print(f"{name}, K = {sizes[0]:.0e} to {sizes[1]:.0e}: time × {long / short:.1f} ({long:.2f} s), memory × {large / small:.1f} ({large / 1e6:.0f} MB)")
+        print(
+            f"{name}, K = {sizes[0]:.0e} to {sizes[1]:.0e}: time × {long / short:.1f} ({long:.2f} s), "
+            f"memory × {large / small:.1f} ({large / 1e6:.0f} MB)"
+        )
 
 
 def startup():
     with tempfile.TemporaryDirectory() as cache:
-        python = partial(subprocess.run, check=True, capture_output=True, env=os.environ | {"MARKOVDECON_CACHE": cache})
+        python = partial(
+            subprocess.run, check=True, capture_output=True, env=os.environ | {"MARKOVDECON_CACHE": cache}
+        )
         theirs, _ = timed(partial(python, [sys.executable, "-c", "import sympy, scipy, numba"]))
-        for name, arguments in [("import markovdecon", ["-c", "import markovdecon"]), ("--help", ["-m", "markovdecon", "--help"])]:
-            report(f"{name} / importing sympy, scipy and numba", timed(partial(python, [sys.executable, *arguments]))[0], theirs, 3)
-        analyze = partial(python, [sys.executable, "-m", "markovdecon", "analyze", "--decoder", "two-states", "--snr-db", "5"])
+        for name, arguments in [
+            ("import markovdecon", ["-c", "import markovdecon"]),
+            ("--help", ["-m", "markovdecon", "--help"]),
+        ]:
+            report(
+                f"{name} / importing sympy, scipy and numba",
+                timed(partial(python, [sys.executable, *arguments]))[0],
+                theirs,
+                3,
+            )
+        analyze = partial(
+            python,
+            [sys.executable, "-m", "markovdecon", "analyze", "--decoder", "two-states", "--snr-db", "5"],
+        )
         (first, cold), (second, warm) = timed(analyze, 0), timed(analyze, 1)
         report("a second analyze of Two States / the first", second, first, agree=cold.stdout == warm.stdout)
 
 
 def coverage():
-    for snr_db, frames, length in [(0, 100, 100), (15, 100, 100), (18, 100, 100), (0, 1, 100_000), (15, 1, 100_000), (18, 1, 100_000)]:
+    for snr_db, frames, length in [
+        (0, 100, 100),
+        (15, 100, 100),
+        (18, 100, 100),
+        (0, 1, 100_000),
+        (15, 1, 100_000),
+        (18, 1, 100_000),
+    ]:
         decoder = md.TwoStates(at_snr(snr_db))
         truth = md.analyze(decoder).ber(length).value
         covered = np.mean([truth in md.simulate(decoder, frames, length, seed).ber for seed in range(2000)])
-        print(f"Two States at {snr_db:>2} dB, {frames:>3} × {length:>6}: {covered:.1%} of 2,000 intervals hold the truth ({truth * frames * length:.0f} errors each)")
+        print(
+            f"Two States at {snr_db:>2} dB, {frames:>3} × {length:>6}: {covered:.1%} of 2,000 "
+            f"intervals hold the truth ({truth * frames * length:.0f} errors each)"
+        )
 
 
 if __name__ == "__main__":

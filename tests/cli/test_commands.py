@@ -22,8 +22,10 @@ def run(capsys, tmp_path, monkeypatch):
     system = md.System(md.GaussianChannel(0.04), md.Integrator(-0.26, 1.04))
     np.savetxt("trace.txt", system.send(np.isin(np.arange(1000), STEPS), seed=1).samples[None])
     (tmp_path / "mine.py").write_text(
-        "from dataclasses import dataclass\nimport markovdecon as md\n@dataclass\nclass Cut(md.RuleDecoder):\n"
-        "    cut: float = 0.5\n    def rule(self, r, m):\n        return md.Step(r > self.cut, r > self.cut)\n"
+        "from dataclasses import dataclass\nimport markovdecon as md\n@dataclass\nclass "
+        "Cut(md.RuleDecoder):\n"
+        "    cut: float = 0.5\n    def rule(self, r, m):\n        return md.Step(r > self.cut, r "
+        "> self.cut)\n"
     )
     (tmp_path / "chain.csv").write_text(",=a,$b$\n=a,1/2,1/2\n$b$,1/4,3/4\n")
 
@@ -112,7 +114,8 @@ def test_chain(run, tmp_path):
 
 def test_curve(run, tmp_path):
     out = run(
-        "curve --decoder one-state,n-states:1 --snr-db -5:5:5 --symbols 2e4 --seed 1 -o c.csv -o c.json -o c.pdf"
+        "curve --decoder one-state,n-states:1 --snr-db -5:5:5 --symbols 2e4 --seed 1 -o c.csv -o "
+        "c.json -o c.pdf"
     )
     assert "0.404048219183" in out and "(statistical)" in out
     assert (
@@ -159,13 +162,19 @@ def test_bad_input_gets_one_plain_message(run, line, cause):
 
 
 def test_start_up_imports_nothing_heavy():
-    script = "import sys, markovdecon.cli.main as m; m.parser().format_help(); print({'sympy', 'scipy', 'numba', 'numpy'} & set(sys.modules))"
+    script = (
+        "import sys, markovdecon.cli.main as m; m.parser().format_help(); print({'sympy', 'scipy', "
+        "'numba', 'numpy'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
 def test_the_cache_changes_no_result(tmp_path):
     def start(cache):
-        script = "import markovdecon as md; print(md.OneState(md.System(md.GaussianChannel(0.7))).posterior([0.2, 0.9]))"
+        script = (
+            "import markovdecon as md; "
+            "print(md.OneState(md.System(md.GaussianChannel(0.7))).posterior([0.2, 0.9]))"
+        )
         return subprocess.Popen(
             [sys.executable, "-c", script],
             env=os.environ | {"MARKOVDECON_CACHE": str(cache)},

@@ -96,7 +96,7 @@ class DisobeysItsRule(md.OneState):
         (WrongSign, {"recovery_without_noise"}),
         (IgnoresTheStart, {"translation_equivariance"}),
         (RunsFramesTogether, {"frames_are_decoded_apart"}),
-        (Unclipped, {"decisions_are_symbols_in_the_samples_shape"}),
+        (Unclipped, {"decisions_are_symbols_in_the_samples_shape", "stream_equals_batch"}),
         (DisobeysItsRule, {"stream_equals_batch", "derived_kernel_agrees_with_the_running_decoder"}),
     ],
 )

@@ -286,7 +286,7 @@ class FiniteChain(Kernel):
         )
         if values.dtype != object and not np.isfinite(values).all():
             raise InputError(
-                f"the value at state {self._labels[np.argmin(np.isfinite(values))]!r} is not finite"
+                f"the value at state {self._labels[int(np.argmin(np.isfinite(values)))]!r} is not finite"
             )
         return values
 

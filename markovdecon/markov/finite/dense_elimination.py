@@ -28,7 +28,10 @@ def _factor_block(block: np.ndarray, exits: np.ndarray) -> None:
 
 
 def _factor(system: np.ndarray, exits: np.ndarray) -> None:
-    """LU in place. Off the diagonal ``system`` is -Q; its diagonal is never read, since ``exits`` implies it."""
+    """LU in place.
+
+    Off the diagonal ``system`` is -Q; its diagonal is never read, since ``exits`` implies it.
+    """
     if len(system) <= _BLOCK:
         block = np.array(system, order="C")
         _factor_block(block, exits.copy())
@@ -58,7 +61,9 @@ def dense_invariant_law(matrix: np.ndarray) -> np.ndarray | None:
                 return None
             _factor(system, matrix[:-1, -1].copy())
             scaled = solve_triangular(system, matrix[-1, :-1], trans="T", check_finite=False)
-            visits = solve_triangular(system, scaled, trans="T", lower=True, unit_diagonal=True, check_finite=False)
+            visits = solve_triangular(
+                system, scaled, trans="T", lower=True, unit_diagonal=True, check_finite=False
+            )
     except np.linalg.LinAlgError:
         return None
     if not (_is_safe(system) and _is_safe(scaled) and _is_safe(visits) and visits.all()):

@@ -111,7 +111,11 @@ def stochastic_matrix(matrix: Any) -> FloatMatrix | ExactMatrix:
         raise InputError(f"the matrix must hold real numbers, not {entries.dtype} entries")
     # Single precision cannot do better than about 1e-7.
     tolerance = 1e-6 if entries.dtype.kind == "f" and entries.dtype.itemsize < 8 else 1e-9
-    floats = sparse.csr_array(entries.astype(float), copy=True) if sparse.issparse(entries) else _compressed(entries)
+    floats = (
+        sparse.csr_array(entries.astype(float), copy=True)
+        if sparse.issparse(entries)
+        else _compressed(entries)
+    )
     floats.sum_duplicates()
     floats.eliminate_zeros()
     _check_floats(floats, tolerance)
@@ -123,7 +127,9 @@ def _compressed(entries: np.ndarray) -> sparse.csr_array:
     # scipy's own conversion goes by way of coordinates, and takes several times as long.
     present = entries != 0
     columns = np.broadcast_to(np.arange(len(entries), dtype=np.int32), entries.shape)[present]
-    return sparse.csr_array((entries[present].astype(float), columns, np.r_[0, np.cumsum(present.sum(axis=1))]), entries.shape)
+    return sparse.csr_array(
+        (entries[present].astype(float), columns, np.r_[0, np.cumsum(present.sum(axis=1))]), entries.shape
+    )
 
 
 class NotStochastic(InputError):

@@ -36,8 +36,10 @@ def _fill(starts: np.ndarray, columns: np.ndarray, entries: np.ndarray, slots: n
 
 
 @jit
-def _walk(starts: np.ndarray, slots: np.ndarray, size: int, word: np.ndarray, seed: np.ndarray, path: np.ndarray) -> None:
-    """Each row keeps a stack of successors drawn ahead, so that the reads of its slots need not wait in turn."""
+def _walk(
+    starts: np.ndarray, slots: np.ndarray, size: int, word: np.ndarray, seed: np.ndarray, path: np.ndarray
+) -> None:
+    """Each row draws a stack of successors ahead, so that reads of its slots need not wait in turn."""
     state, bits = path[0], (seed[0], seed[1], seed[2], seed[3])
     depth = max(min(_AHEAD, len(word) // (4 * len(starts))), 1)
     stacks, left = np.empty((len(starts), depth), dtype=np.int32), np.zeros(len(starts), dtype=np.uint8)
@@ -55,7 +57,9 @@ def _walk(starts: np.ndarray, slots: np.ndarray, size: int, word: np.ndarray, se
         state = path[k + 1] = stacks[row, left[row]]
 
 
-def walk(matrices: Sequence[sparse.csr_array], word: np.ndarray, start: int, rng: np.random.Generator) -> np.ndarray:
+def walk(
+    matrices: Sequence[sparse.csr_array], word: np.ndarray, start: int, rng: np.random.Generator
+) -> np.ndarray:
     """State indices along one step of ``matrices[i]`` for each i in ``word``."""
     stacked = sparse.vstack(matrices, format="csr")
     starts, slots = stacked.indptr.astype(np.int64), np.empty(stacked.nnz, dtype=_SLOT)

@@ -83,8 +83,8 @@ def branches_on(kernel: "HybridKernel", move: int, cell: Cell) -> list[Region]:
             if guards[-1] == sp.false:
                 break
         else:
-            limits, values = map(cell.resolve, (branch.lower, branch.upper)), map(cell.resolve, branch.values)
-            found.append(Region(tuple(g for g in guards if g != sp.true), *limits, tuple(values)))
+            lower, upper, *values = map(cell.resolve, (branch.lower, branch.upper, *branch.values))
+            found.append(Region(tuple(g for g in guards if g != sp.true), lower, upper, tuple(values)))
     return found
 
 

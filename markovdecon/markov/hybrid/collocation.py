@@ -182,7 +182,8 @@ def check_moves(kernel: "HybridKernel") -> None:
         )
         if (wrong := leaving & (block.sum(axis=1) > 0)).any():
             raise InputError(
-                f"jump {jump:+} leaves the levels, with probability {at_state(wrong, block.sum(axis=1), chart, t, d)}"
+                f"jump {jump:+} leaves the levels, with probability "
+                f"{at_state(wrong, block.sum(axis=1), chart, t, d)}"
             )
 
 
@@ -220,7 +221,10 @@ class Collocation:
             found = _rows(kernel, self._chart, self.mesh, self._floor, self.mesh.nodes()[nodes], levels)
             leaks[2, rows] = found.beyond
             jumps = sorted(found.by_jump)
-            landings, blocks = floors[:, None] + jumps, np.stack([found.by_jump[jump] for jump in jumps], axis=1)
+            landings, blocks = (
+                floors[:, None] + jumps,
+                np.stack([found.by_jump[jump] for jump in jumps], axis=1),
+            )
             outside = np.array([landings < 0, landings >= self.window.size])
             leaks[:2, rows] = (outside * np.abs(blocks.sum(axis=2))).sum(axis=2)
             firsts = (landings.clip(0, self.window.size - 1) * width).astype(np.int32)
@@ -228,9 +232,14 @@ class Collocation:
             columns = firsts[..., None] + np.arange(width, dtype=np.int32)
             parts.append(sparse.csr_array((blocks.ravel(), columns.ravel(), starts), shape=(len(rows), size)))
             parts[-1].eliminate_zeros()
-        packed, counts = sparse.vstack(parts, format="csr") if len(parts) > 1 else parts[0], np.zeros(size + 1, dtype=np.int32)
+        packed, counts = (
+            sparse.vstack(parts, format="csr") if len(parts) > 1 else parts[0],
+            np.zeros(size + 1, dtype=np.int32),
+        )
         counts[wanted + 1] = np.diff(packed.indptr)
-        return sparse.csr_array((packed.data, packed.indices, np.cumsum(counts, dtype=np.int32)), shape=(size, size))
+        return sparse.csr_array(
+            (packed.data, packed.indices, np.cumsum(counts, dtype=np.int32)), shape=(size, size)
+        )
 
     def weights(self, origin: dict[Any, float]) -> np.ndarray:
         weights = np.zeros((self.window.size, self.mesh.size))

@@ -34,7 +34,10 @@ _MOST_PANELS = 60
 
 
 def _absence(kernel: "HybridKernel", function: sp.Expr, epsilon: sp.Expr, window: Block) -> float:
-    """A bound on the mean time to come back from just outside a window that holds C. The templates are ≥ 0."""
+    """A bound on the mean time to come back from just outside a window that holds C.
+
+    The templates are ≥ 0.
+    """
     beyond = kernel._clipped(window.lower - kernel.reach, window.upper + kernel.reach)
     return float_above(-kernel._increments(-function).least_value(beyond) / constant_ball(epsilon))
 

@@ -49,7 +49,7 @@ class OnSpan:
         return self._arithmetic.function(difference, (*self._kernel.symbols, _NEXT))
 
     def _find_threshold(self, guard: sp.Basic) -> tuple[Range, int] | None:
-        """For a guard that is linear in the memory: the coordinate where it switches, and the slope's sign."""
+        """For a guard linear in the memory: the coordinate where it switches, and the slope's sign."""
         (memory, level), chart = self._kernel.symbols, self._kernel._chart
         line = (
             (guard.lhs - guard.rhs).as_poly(memory)

@@ -129,7 +129,10 @@ class HybridKernel(LevelKernel):
             collocation.check_moves(self)
 
     def __repr__(self) -> str:
-        return f"HybridKernel({self.memory} in {list(self.interval)}, level {self.level}, {len(self.moves)} moves)"
+        return (
+            f"HybridKernel({self.memory} in {list(self.interval)}, level {self.level}, "
+            f"{len(self.moves)} moves)"
+        )
 
     @property
     def jumps(self) -> dict[int, sp.Expr]:
@@ -195,6 +198,10 @@ class HybridKernel(LevelKernel):
         if not self._returning:
             self._returning.append(seen_to_return(self))
         return self._returning[0] or super()._core()
+
+    def _spaced(self, count: int) -> np.ndarray:
+        """Values of the memory, evenly from one end to the other."""
+        return np.linspace(float(self.interval[0]), float(self.interval[1]), count)
 
     def _point(self, state: Any) -> Point:
         if state is None:

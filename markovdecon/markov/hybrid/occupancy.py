@@ -21,7 +21,10 @@ _TAIL_MASSES = (1e-2, 1e-4, 1e-6, 1e-9, 1e-12, 1e-15)
 
 
 class Occupancy:
-    """States are (level, box), in that order. ``absence`` bounds the mean length of a stay outside the window."""
+    """States are (level, box), in that order.
+
+    ``absence`` bounds the mean length of a stay outside the window.
+    """
 
     def __init__(self, kernel: "HybridKernel", window: Block, boxes: list[Box], absence: float) -> None:
         self._size, self._absence = window.size * len(boxes), absence
@@ -75,7 +78,9 @@ class Occupancy:
         return costs + change, 1e-12 * (sizes + costs)
 
     def bound(self, costs: np.ndarray, outside: float) -> tuple[float, np.ndarray]:
-        """The bound, where no state costs more than ``outside``, and how often the opponent visits each state."""
+        """The bound, where no state costs more than ``outside``, and how often the opponent visits each
+        state.
+        """
         h, best = np.zeros(self._size), outside
         for step in range(4000):
             # Aiming at higher costs leaves room for rounding where h is large.

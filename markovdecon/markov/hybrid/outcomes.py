@@ -39,7 +39,8 @@ def on_arrays(
 ) -> Callable[..., np.ndarray]:
     """The expression as a function of the coordinate and the level.
 
-    With ``target`` it is the next memory: the noise's symbol is a third argument, and the result a coordinate.
+    With ``target`` it is the next memory: the noise's symbol is a third argument, and the result a
+    coordinate.
     """
     symbols = (*kernel._bindings, COORDINATE, kernel.level, *[kernel.noise.symbol] * target)
     function, values = (
@@ -112,7 +113,7 @@ def seen_to_return(kernel: "HybridKernel") -> Block | None:
         return kernel._clipped(0, 0)
     origin, chart, rng = np.concatenate(starts), kernel._chart, np.random.default_rng(0)
     d = np.repeat(origin, _WALKERS)
-    t = chart.coordinate_of(np.resize(np.linspace(*map(float, kernel.interval), _WALKERS), len(d)))
+    t = chart.coordinate_of(np.resize(kernel._spaced(_WALKERS), len(d)))
     cells = kernel.noise.cells(1e-18)
     for noise in kernel.noise.quantiles(16)(rng.random((_STEPS, len(d)))).clip(cells[0], cells[-1]):
         found, weights = list(outcomes(kernel, chart, t, d)), np.zeros((len(kernel.moves), len(d)))

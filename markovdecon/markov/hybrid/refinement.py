@@ -107,9 +107,10 @@ class Refinement:
         )
 
     def first(self, window: Block | None = None) -> Resolution:
-        ends = np.array(self._kernels[0].interval, dtype=float)
         edges = (
-            np.array([-32.0, -16, -8, -4, -2, 0, 2, 4, 8, 16, 32]) if self._chart.log_odds else np.linspace(*ends, 5)
+            np.array([-32.0, -16, -8, -4, -2, 0, 2, 4, 8, 16, 32])
+            if self._chart.log_odds
+            else self._kernels[0]._spaced(5)
         )
         return Resolution(window or self._kernels[0]._first_window(self._plan, self._kernels), edges, 1e-18)
 
@@ -136,15 +137,15 @@ class Refinement:
                 f"{plan.functions[0]} is not a finite real number at states that the process visits"
             )
         pairs = list(zip(reading.weights, values, strict=True))
-        roughness = sum(mesh.roughness(weights, value) for weights, value in pairs)
+        roughness = np.sum([mesh.roughness(weights, value) for weights, value in pairs], axis=0)
         if not self._single_step:
             # What the functions become a few steps earlier must be resolved as well.
-            law, ahead = sum(reading.weights), np.transpose(values)
+            law, ahead = np.sum(reading.weights, axis=0), np.transpose(values)
             if type(plan) is Plan and plan.settled is None:
-                law = sum(reading.visits) / len(plan.word)
+                law = np.sum(reading.visits, axis=0) / len(plan.word)
             for step in range(2 * len(grid.matrices) + 2):
                 ahead = grid.matrices[step % len(grid.matrices)] @ ahead
-                roughness = roughness + sum(mesh.roughness(law, column) for column in ahead.T)
+                roughness += np.sum([mesh.roughness(law, column) for column in ahead.T], axis=0)
         height = max(np.abs(value).max() for value in values) or 1.0
         leaks = height * sum(leak @ visits for leak, visits in zip(grid.leaks, reading.visits, strict=True))
         scale = sum(np.abs(weights) @ np.abs(value) for weights, value in pairs)
@@ -176,7 +177,8 @@ class Refinement:
         """Refine until the gauges are content, or the limits are reached; the flag tells which."""
         if not self.fits(resolution):
             raise AccuracyError(
-                f"the answer needs the levels {resolution.window.lower:,} to {resolution.window.upper:,}: too many"
+                f"the answer needs the levels {resolution.window.lower:,} to "
+                f"{resolution.window.upper:,}: too many"
             )
         for _ in range(_MOST_ROUNDS):
             attempt, current = self.attempt(resolution, ORDER), resolution
@@ -204,7 +206,8 @@ class Refinement:
         radius = 4 * change + unresolved + dropped + rounding
         if not radius <= _ACCEPTABLE * fine.scale + 1e-280:
             raise AccuracyError(
-                f"refinement reached only {fine.reading.value:.3g} ± {radius:.1g} within its limits: the noise may "
+                f"refinement reached only {fine.reading.value:.3g} ± {radius:.1g} within its limits: "
+                "the noise may "
                 "be too weak or too strong for it, or the process may have no invariant law"
             )
         return around(fine.reading.value, radius)

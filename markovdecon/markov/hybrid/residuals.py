@@ -95,7 +95,7 @@ def _interpolated(
         terms = analytic()
     except _Kink:
         return None
-    error, bound = sum(term.error for term in terms), sum(term.bound for term in terms)
+    error, bound = sum((t.error for t in terms), arb(0)), sum((t.bound for t in terms), arb(0))
     strays = {n: 4 * bound * arb(_RHO) ** -n / (_RHO - 1) for n in range(4, _MOST_DEGREE + 1)}
     degree = next((n for n, stray in strays.items() if stray <= tolerance / 4), None)
     # Halving a small box does not lessen the error of its quadrature.
@@ -120,7 +120,7 @@ class Polynomial:
     """A Chebyshev series on a span, for real or complex balls."""
 
     def __init__(self, coefficients: list[arb], span: arb) -> None:
-        self._real = sum(c * arb_poly(fmpz_poly.chebyshev_t(k)) for k, c in enumerate(coefficients))
+        self._real: Any = sum(c * arb_poly(fmpz_poly.chebyshev_t(k)) for k, c in enumerate(coefficients))
         self._complex, self._span = acb_poly(self._real), span
 
     def __call__(self, t: Any) -> Any:
@@ -157,7 +157,10 @@ class Residuals:
         self._grid, self._weighted, self._line = cache(self._cut), cache(self._weigh), cache(self._as_line)
 
     def over(self, index: int | None, box: Box, level: int, tolerance: float) -> arb:
-        """A bound on part of the potential's box ``index``, or on a point. It is infinite if none is found."""
+        """A bound on part of the potential's box ``index``, or on a point.
+
+        It is infinite if none is found.
+        """
         span = box.low.union(box.high)
         if not span.is_finite() or self.work > _MOST_WORK:
             return INFINITY
@@ -242,7 +245,8 @@ class Residuals:
         slope = sp.expand(target.diff(signal))
         if not slope.is_number or any(f.has(signal) for f in target.atoms(sp.Function)):
             raise AnalysisError(
-                "an enclosure needs a next memory that, in each case, is linear in the sample with a constant slope, or whose log-odds are"
+                "an enclosure needs a next memory that, in each case, is linear in the sample with a "
+                "constant slope, or whose log-odds are"
             )
         return target.subs(signal, 0), slope
 

@@ -82,7 +82,7 @@ class PhasedChain(LevelKernel):
         return self._all_jumps()
 
     def _all_jumps(self) -> dict[Any, sp.Expr]:
-        complete = {}
+        complete: dict[Any, sp.Expr] = {}
         for phase, rates in self._rates.items():
             complete |= {(phase, *move): rate for move, rate in rates.items()}
             if (stay := 1 - sum(rates.values(), sp.S.Zero)) != 0:
@@ -205,7 +205,7 @@ class PhasedChain(LevelKernel):
             target = target.contains(self.level)
         if isinstance(target, sp.logic.boolalg.Boolean) or callable(target):
             return self._as_function(target)
-        single = not isinstance(target, Iterable) or (len(self.symbols) == 2 and np.shape(target) == (2,))
+        single = (len(self.symbols) == 2 and np.shape(target) == (2,)) or not isinstance(target, Iterable)
         points = set()
         for state in [target] if single else target:
             *memory, level = state if len(self.symbols) == 2 else [state]
