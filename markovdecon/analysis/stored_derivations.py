@@ -25,7 +25,8 @@ class _Verbatim(pickle.Pickler):
         if isinstance(item, sp.Add | sp.Mul):
             return type(item)._from_args, (item.args,)
         if isinstance(item, sp.Pow | sp.core.function.Application | Relational):
-            return partial(type(item), evaluate=False), item.args
+            kind: Any = type(item)
+            return partial(kind, evaluate=False), item.args
         return NotImplemented
 
 

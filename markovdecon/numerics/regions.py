@@ -6,10 +6,11 @@ Single points of the axis are ignored: the variable is noise, and has a density.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise, permutations
+from typing import Any
 
 import sympy as sp
 from sympy.core.relational import Relational
@@ -96,7 +97,7 @@ def with_conditions(expression: sp.Basic, only: sp.Symbol | None = None) -> sp.B
         rest = extreme(compare, *others) if others else first
         return _choice(compare(first, rest, evaluate=False), first, rest) if others else first
 
-    spelled: dict[type, Callable[..., sp.Expr]] = {
+    spelled: dict[type, Any] = {
         sp.Abs: lambda x: _choice(x < 0, -x, x),
         sp.Max: lambda *xs: extreme(sp.Gt, *xs),
         sp.Min: lambda *xs: extreme(sp.Lt, *xs),

@@ -137,7 +137,7 @@ def plot_chain(chain: FiniteChain, ax: Axes | None = None) -> Axes:
         if len(chain) > 3
         else nx.circular_layout(graph)
     )
-    size = 700 if len(chain) <= 20 else 200
+    size = 700 if len(chain) <= 6 else 260 if len(chain) <= 30 else 100
     style = {"ax": ax, "connectionstyle": "arc3,rad=0.15", "node_size": size}
     nx.draw_networkx_nodes(
         graph,
@@ -150,11 +150,12 @@ def plot_chain(chain: FiniteChain, ax: Axes | None = None) -> Axes:
     nx.draw_networkx_labels(graph, places, {state: literal(state) for state in graph}, font_size=9, ax=ax)
     nx.draw_networkx_edges(graph, places, edge_color="0.35", **style)
     if graph.number_of_edges() <= 40:
+        unboxed = {"visible": False}
         weights = {
             (x, y): literal(f"{p:.3g}" if isinstance(p, float) else p)
             for x, y, p in graph.edges(data="weight")
         }
-        nx.draw_networkx_edge_labels(graph, places, weights, font_size=8, rotate=False, **style)
+        nx.draw_networkx_edge_labels(graph, places, weights, font_size=7, rotate=False, bbox=unboxed, verticalalignment="bottom", **style)
     ax.margins(0.12)
     ax.set_axis_off()
     return ax

@@ -160,6 +160,7 @@ class Refinement:
         if floor * attempt.height * 1000 > allowed and floor > 1e-290:
             floor = max(allowed / attempt.height / 1e5 or floor**2, 1e-290)
         rough = attempt.roughness > max(allowed / 8, attempt.roughness.max() / 1e3)
+        rough &= attempt.roughness.sum() > allowed
         rough &= np.diff(edges) > 1e-12 * np.abs(edges[1:])
         cuts = ((edges[:-1] + edges[1:]) / 2)[rough]
         if beyond and edges[-1] < 1e12:

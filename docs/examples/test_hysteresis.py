@@ -1,0 +1,7 @@
+from hysteresis import Hysteresis
+
+from markovdecon.testing import DecoderLaws
+
+
+class TestHysteresis(DecoderLaws):
+    decoder = Hysteresis

@@ -1,0 +1,48 @@
+import doctest
+import inspect
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import markovdecon as md
+from markovdecon import plots, testing
+from markovdecon.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if ">>>" in text_of(page)], ids=lambda page: page.name)
+def test_python_examples(page):
+    assert doctest.testfile(str(page), module_relative=False, encoding="utf-8").failed == 0
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if "```console" in text_of(page)], ids=lambda page: page.name)
+def test_commands_print_what_is_shown(page, capsys, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
+    monkeypatch.chdir(tmp_path)
+    for command, shown in re.findall(r"^\$ markovdecon (.*)\n((?:[^$`].*\n)*)", text_of(page), re.MULTILINE):
+        assert main(shlex.split(command)) == 0
+        printed = capsys.readouterr().out
+        assert all(line.rstrip(" …") in printed for line in shown.splitlines())
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text_of(page)):
+            linked = page.parent / target if target else page
+            assert linked.exists(), (page, target)
+            assert not heading or f"# {heading.replace('-', ' ')}" in text_of(linked).lower(), (page, heading)
+
+
+def test_every_public_name_has_a_docstring():
+    for module in (md, plots, testing, testing.strategies):
+        for name in module.__all__:
+            assert name == "FALSE_ALARM" or inspect.getdoc(getattr(module, name)), name
