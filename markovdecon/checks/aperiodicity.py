@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -53,8 +54,9 @@ def check_aperiodic(process: Any) -> Verdict:
 
 
 def _aperiodic(kernel: Any) -> Verdict:
-    for skeleton, place in anchors(kernel):
-        if period_of(skeleton.graph.subgraph(skeleton.hub)) == 1:
+    for skeleton, group in groupby(anchors(kernel), key=lambda anchor: anchor[0]):
+        place = next(group)[1]
+        if period_of(skeleton.graph.subgraph(skeleton.hub).copy()) == 1:
             reason = (
                 f"Every state leads to {skeleton.steps.describe(place)} or a small set around it, whose "
                 "return times have no common divisor."

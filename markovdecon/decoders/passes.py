@@ -25,12 +25,22 @@ _EASY_CELLS = 2**24
 def _blank_work(tables: Tables, rows: int, steps: int, cells: int) -> Work:
     if cells > MOST_CELLS:
         raise AccuracyError(
-            f"the window of states needs over {MOST_CELLS:,} cells. The samples are far from all "
-            "that the model "
-            "allows, or the noise or the delay is huge: check σ, τ and the start, and remove wild outliers"
+            f"the window of states needs over {MOST_CELLS:,} cells. The samples are far from all that the "
+            "model allows, or the noise or the delay is huge: check σ, τ and the start, and remove outliers"
         )
     marks, belief = np.zeros(4, dtype=np.int64), np.empty((2, tables.nodes, rows))
     return Work(marks, belief, np.empty((steps, 4), dtype=np.int64), np.empty(cells), np.empty((steps, 2)))
+
+
+def _drop_common_taint(weight: np.ndarray, taint: np.ndarray, in_logs: bool) -> None:
+    """A share that all states have in common changes no later posterior, and would build up without end."""
+    live = weight > (-math.inf if in_logs else 0.0)
+    if not in_logs:
+        common = (taint[live] / weight[live]).min()
+        taint[:] = np.maximum(taint - common * weight, recursions.UNDERFLOW)
+    elif (shares := taint[live] - weight[live]).min() > -math.inf:
+        with np.errstate(divide="ignore"):
+            taint[live] += np.log1p(-np.exp(shares.min() - shares))
 
 
 def posteriors(tables: Tables, frames: np.ndarray, delay: int | None, best_path: bool = False) -> np.ndarray:
@@ -170,6 +180,8 @@ class Pass:
         elif self._logs is not None and not had_logs:
             with np.errstate(divide="ignore"):
                 window[:] = np.log(window)
+        if not self._best_path:
+            _drop_common_taint(window[0], window[1], self._logs is not None)
         kept = self._delay or 0
         if marks[2] > 2 * kept:
             first = steps[marks[2] - kept, 0] if kept else marks[3]

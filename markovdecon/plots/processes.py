@@ -155,7 +155,16 @@ def plot_chain(chain: FiniteChain, ax: Axes | None = None) -> Axes:
             (x, y): literal(f"{p:.3g}" if isinstance(p, float) else p)
             for x, y, p in graph.edges(data="weight")
         }
-        nx.draw_networkx_edge_labels(graph, places, weights, font_size=7, rotate=False, bbox=unboxed, verticalalignment="bottom", **style)
+        nx.draw_networkx_edge_labels(
+            graph,
+            places,
+            weights,
+            font_size=7,
+            rotate=False,
+            bbox=unboxed,
+            verticalalignment="bottom",
+            **style,
+        )
     ax.margins(0.12)
     ax.set_axis_off()
     return ax

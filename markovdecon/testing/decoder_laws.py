@@ -17,7 +17,6 @@ from markovdecon.markov.hybrid.kernel import HybridKernel
 from markovdecon.model.channels import GaussianChannel
 from markovdecon.model.encoders import Integrator
 from markovdecon.model.system import System
-from markovdecon.numerics.exact import exact
 from markovdecon.testing import strategies
 from markovdecon.testing.process_laws import ProcessLaws
 from markovdecon.testing.suite import DEVIATIONS, FALSE_ALARM, Suite, require
@@ -128,9 +127,7 @@ class DecoderLaws(Suite):
         decoder = self._decoder()
         if not isinstance(encoder := decoder.system.encoder, Integrator):
             raise SkipTest("only an Integrator has a start to move")
-        moved = self._decoder(
-            replace(decoder.system, encoder=replace(encoder, start=exact(encoder.start, "start") - 7))
-        )
+        moved = self._decoder(replace(decoder.system, encoder=replace(encoder, start=encoder.start - 7)))
 
         def law(samples: np.ndarray) -> None:
             require(
