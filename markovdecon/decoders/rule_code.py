@@ -17,24 +17,35 @@ from markovdecon.numerics.compiling import ScalarCode, constant_values
 from markovdecon.numerics.jitting import compiled
 from markovdecon.numerics.odds import GROWTH, ODDS, as_products
 
-_LOOP = """
-def run(samples, states, decisions, laws, constants):
-    for frame in range(len(samples)):
-        {load}
-        _odds, _t = states[frame, -2], states[frame, -1]
-        for k in range(samples.shape[1]):
-            {idle}
+_STEP = """{idle}
             r = samples[frame, k] - idle
             {shortcut}
                 {step}
                 if not ({sound}):
-                    return frame, k, r, decision, _u
+                    return np.int64(frame), np.int64(k), r, decision, _u
                 {resume}
             decisions[frame, k] = np.uint8(decision)
-            {advance}
+            {advance}"""
+_ONE_BY_ONE = """
+def run(samples, states, decisions, laws, constants):
+    for frame in range(len(samples)):
+        {load}
+        for k in range(samples.shape[1]):
+            {step}
         {store}
-        states[frame, -2], states[frame, -1] = _odds, _t
     return -1, 0, 0.0, 0.0, 0.0
+"""
+# Each step waits for the one before. Frames that take turns keep the processor busy meanwhile.
+_TURNS = 8
+_IN_TURNS = """
+def run(samples, states, decisions, laws, constants):
+  for first in range(0, len(samples), {turns}):
+    for k in range(np.uint64(samples.shape[1])):
+        for frame in range(np.uint64(first), np.uint64(min(first + {turns}, len(samples)))):
+            {load}
+            {step}
+            {store}
+  return -1, 0, 0.0, 0.0, 0.0
 """
 # While the shortcut is taken only the odds are kept, and the log-odds are NaN.
 _SHORTCUT = """{growth}
@@ -81,7 +92,7 @@ def _shortcut(code: ScalarCode, targets: dict[str, sp.Basic]) -> str | None:
     products = dict(zip(("decision", "_u", "next_odds"), found.formulas, strict=True))
     checks = {f"check{k}": check for k, check in enumerate(found.checks)}
     lines = (
-        code.assign(products | checks, 12)
+        code.assign(products | checks, 12, eager=True)
         + f"\n{' ' * 12}safe = {' & '.join(checks)} & (decision + _u == decision + _u)"
     )
     return _SHORTCUT.format(growth=code.assign({GROWTH.name: sp.exp(found.exponent)}, 12), products=lines)
@@ -94,7 +105,8 @@ def _source(
     levels: tuple[sp.Expr, ...],
     encoder: TracedEncoder,
     soft: bool,
-) -> tuple[str, tuple[sp.Expr, ...]]:
+) -> tuple[list[str], tuple[sp.Expr, ...]]:
+    """The loops that take frames one by one and in turns, and their constants."""
     code, chart, cases = (
         ScalarCode([*encoder.state, INPUT, RESIDUAL, COORDINATE, ODDS, GROWTH]),
         _chart(memory, steps),
@@ -118,7 +130,7 @@ def _source(
     if isinstance(memory, Interval) and not chart.log_odds:
         margin = float(memory.upper - memory.lower) * 1e-12
         sound += f" and {float(memory.lower) - margin!r} <= _t <= {float(memory.upper) + margin!r}"
-    source = _LOOP.format(
+    body = _STEP.format(
         idle=code.assign({"idle": encoder.output.subs(INPUT, 0)}, 12),
         shortcut=shortcut or "if True:",
         resume="_odds = math.exp(_t)" if shortcut else "",
@@ -127,9 +139,11 @@ def _source(
         advance=code.assign(dict(zip(map(str, encoder.state), encoder.after, strict=True)), 12)
         if encoder.state
         else "",
-        **encoder.loading(),
     )
-    return source, code.constants
+    moves = encoder.loading(_odds=-2, _t=-1)
+    return [
+        loop.format(step=body, turns=_TURNS, **moves) for loop in (_ONE_BY_ONE, _IN_TURNS)
+    ], code.constants
 
 
 class RuleCode:
@@ -138,8 +152,8 @@ class RuleCode:
     def __init__(self, rule: TracedRule, encoder: TracedEncoder, soft: bool) -> None:
         if soft and any(step.posterior is None for step in rule.steps):
             raise RuleError(f"{rule.name}.rule gives no posterior: add one with Step(..., posterior=...)")
-        source, constants = _source(rule.steps, rule.memory, rule.levels, encoder, soft)
-        self._rule, self._run, self._soft = rule, compiled(source), soft
+        sources, constants = _source(rule.steps, rule.memory, rule.levels, encoder, soft)
+        self._rule, self._loops, self._soft = rule, [compiled(source) for source in sources], soft
         self._constants = constant_values(constants, {SIGMA: rule.sigma} if rule.sigma else {})
         self._chart, memory = _chart(rule.memory, rule.steps), rule.memory
         if isinstance(memory, Interval):
@@ -165,7 +179,8 @@ class RuleCode:
         """Decisions and posteriors. ``states`` is moved on in place."""
         decisions = np.empty(frames.shape, dtype=np.uint8)
         laws = np.empty((*frames.shape, len(self._rule.levels) * self._soft))
-        frame, k, residual, decision, advance = self._run(frames, states, decisions, laws, self._constants)
+        loop = self._loops[len(frames) > 1]
+        frame, k, residual, decision, advance = loop(frames, states, decisions, laws, self._constants)
         if frame >= 0:
             place = (
                 f"samples[{f'{frame}, ' * (len(frames) > 1)}{k + offset}], where the residual is "
@@ -187,8 +202,7 @@ class RuleCode:
             else f"the alphabet {list(self._rule.levels)}"
         )
         return RuleError(
-            f"{self._rule.name}.rule gives a {part} that is undefined or outside {allowed}, at "
-            f"{place}. If a case "
-            "is missing, end each Piecewise with (value, True); to keep a value in range, clip it "
+            f"{self._rule.name}.rule gives a {part} that is undefined or outside {allowed}, at {place}. "
+            "If a case is missing, end each Piecewise with (value, True); to keep a value in range, clip it "
             "with Min and Max"
         )

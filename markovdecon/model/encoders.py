@@ -118,9 +118,10 @@ class TracedEncoder:
         """The initial state, once for each frame."""
         return np.tile(np.array([float(value) for value in self.start]), (frames, 1))
 
-    def loading(self) -> dict[str, str]:
-        """Lines that move the state between variables and ``states[frame]``."""
-        pairs = [(x.name, f"states[frame, {k}]") for k, x in enumerate(self.state)]
+    def loading(self, **others: int) -> dict[str, str]:
+        """Lines that move the state, and ``others``, between variables and places in ``states[frame]``."""
+        places = {x.name: k for k, x in enumerate(self.state)} | others
+        pairs = [(name, f"states[frame, {k}]") for name, k in places.items()]
         return {
             "load": "; ".join(f"{name} = {slot}" for name, slot in pairs),
             "store": "; ".join(f"{slot} = {name}" for name, slot in pairs),

@@ -65,7 +65,7 @@ class _ScalarPrinter(PythonCodePrinter):
 
     def __init__(self, variables: set[sp.Symbol]) -> None:
         super().__init__({"strict": True})
-        self.variables = variables
+        self.variables, self.eager = variables, False
         self.constants: list[sp.Expr] = []
 
     def _print(self, node: Any, **settings: Any) -> str:
@@ -102,6 +102,11 @@ class _ScalarPrinter(PythonCodePrinter):
         return f"({self._print(node.base)} ** {power})"
 
     def _print_Piecewise(self, node: sp.Piecewise) -> str:
+        if self.eager:
+            cases = "".join(
+                f"lanes.choose({self._print(when)}, {self._print(value)}, " for value, when in node.args
+            )
+            return f"{cases}math.nan{')' * len(node.args)}"
         cases = "".join(f"{self._print(value)} if {self._print(when)} else " for value, when in node.args)
         return f"({cases}math.nan)"
 
@@ -131,8 +136,12 @@ class ScalarCode:
         self._printer = _ScalarPrinter(set(variables))
         self._fresh = sp.numbered_symbols("_shared")
 
-    def assign(self, targets: dict[str, sp.Basic], indent: int) -> str:
-        """Lines that give each name its expression, all at once."""
+    def assign(self, targets: dict[str, sp.Basic], indent: int, eager: bool = False) -> str:
+        """Lines that give each name its expression, all at once.
+
+        With ``eager`` every case of a Piecewise is computed, which is cheaper than a mispredicted branch.
+        """
+        self._printer.eager = eager
         shared: dict[sp.Basic, sp.Symbol] = {}
         lines = []
 

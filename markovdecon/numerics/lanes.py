@@ -1,4 +1,4 @@
-"""exp of eight floats at once. A short loop over libm's takes most of a trellis step."""
+"""Steps without calls or branches: exp of eight floats at once, and a choice."""
 
 import math
 from typing import Any
@@ -54,3 +54,15 @@ def exponentiate(typing: Any, values: Any, count: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(values, numba.int64), generate
+
+
+@intrinsic
+def choose(typing: Any, condition: Any, yes: Any, no: Any) -> Any:
+    """``yes if condition else no``, without a branch."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        chosen = builder.select(*given)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return numba.float64(numba.boolean, numba.float64, numba.float64), generate

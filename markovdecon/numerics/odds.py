@@ -120,7 +120,7 @@ class _Writer:
                 *((self.next_odds(x), self.plain(when)) for x, when in target.args), evaluate=False
             )
         yes, no = self._polynomials(self.raised(target), sp.S.One)
-        self.checks += [_moderate(Held(yes), _LEAST_SUM), _moderate(Held(no), _LEAST_SUM)]
+        self.checks += [_moderate(Held(side), _LEAST_SUM) for side in (yes, no) if side != 1]
         return Held(yes) / Held(no)
 
     def _polynomials(self, left: sp.Expr, right: sp.Expr) -> tuple[sp.Expr, sp.Expr]:

@@ -85,16 +85,28 @@ def add_normal(signal: np.ndarray, sigma: float, rng: np.random.Generator) -> No
     _add_normal(signal.reshape(-1), sigma, stream_seed(rng), *_ziggurat())
 
 
+@inline
+def _draw_bits(cut: float, state: tuple, row: np.ndarray) -> tuple:
+    """Whether uniform variates pass the cut. The bits after the first byte are drawn only if they matter."""
+    leading, rest, bits = np.uint64(cut * 256), cut * 256 % 1, np.uint64(0)
+    for k in range(len(row)):
+        if k % 8 == 0:
+            bits, state = _advanced(state)
+        byte, bits = bits & np.uint64(255), bits >> np.uint64(8)
+        row[k] = byte >= leading
+        if rest and byte == leading:
+            variate, state = uniform(state)
+            row[k] = variate > rest
+    return state
+
+
 @jit
 def _draw_symbols(cuts: np.ndarray, before: np.ndarray, seed: np.ndarray, symbols: np.ndarray) -> None:
     state = (seed[0], seed[1], seed[2], seed[3])
     for frame in range(len(symbols)):
         row, symbol = symbols[frame], before[frame]
         if cuts.shape == (1, 1):
-            cut = cuts[0, 0]
-            for k in range(len(row)):
-                variate, state = uniform(state)
-                row[k] = variate > cut
+            state = _draw_bits(cuts[0, 0], state, row)
             continue
         for k in range(len(row)):
             variate, state = uniform(state)

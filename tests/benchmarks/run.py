@@ -31,6 +31,12 @@ def timed(work, repeats=3):
     return min(times[1:] or times), result
 
 
+def in_turns(*works, rounds=5):
+    """As ``timed`` for each, but they take turns, so that a busy spell of the machine slows them alike."""
+    runs = [[timed(work, 0) for work in works] for _ in range(rounds + 1)]
+    return [min(column[1:], key=lambda run: run[0]) for column in zip(*runs, strict=True)]
+
+
 def report(name, ours, theirs, target=None, agree=True):
     verdict = (
         "" if target is None else f"  target {target:g}: {'met' if theirs / ours >= target else 'MISSED'}"
@@ -60,28 +66,25 @@ def ber():
 def bcjr():
     system = md.System(md.GaussianChannel(0.7))
     frames, decoder = system.transmit(1000, seed=1, frames=20).samples, md.BCJR(system)
-    ours, found = timed(lambda: [decoder.posterior(frame) for frame in frames], 10)
     for name, peer, count, target, tolerance in [
         ("hmmlearn, 12 cyclic states", partial(peers.hmmlearn_integrator, states=12), 20, 5, 1e-6),
         ("hmmlearn, K + 1 states", partial(peers.hmmlearn_integrator, states=1001), 1, None, 1e-8),
         ("komm, 12 cyclic states", peers.komm_integrator, 1, None, 1e-6),
     ]:
-        theirs, laws = timed(
-            lambda peer=peer, count=count: [peer(frame, 0.7) for frame in frames[:count]], count // 2
+        (ours, found), (theirs, laws) = in_turns(
+            lambda: [decoder.posterior(frame) for frame in frames],
+            lambda peer=peer, count=count: [peer(frame, 0.7) for frame in frames[:count]],
+            rounds=count,
         )
-        report(
-            f"BCJR, integrator, K = 1,000 / {name}",
-            ours / 20,
-            theirs / count,
-            target,
-            np.allclose(laws, found[:count], 0, tolerance),
-        )
+        agree = np.allclose(laws, found[:count], 0, tolerance)
+        report(f"BCJR, integrator, K = 1,000 / {name}", ours / 20, theirs / count, target, agree)
     taps = np.array([1, 0.6, 0.3])
     system = md.System(md.GaussianChannel(0.7), md.FIR(taps))
     samples = system.transmit(100_000, seed=1).samples
-    (ours, found), (theirs, laws) = (
-        timed(partial(md.BCJR(system).posterior, samples), 10),
-        timed(partial(peers.hmmlearn_fir, samples, 0.7, taps), 10),
+    (ours, found), (theirs, laws) = in_turns(
+        partial(md.BCJR(system).posterior, samples),
+        partial(peers.hmmlearn_fir, samples, 0.7, taps),
+        rounds=30,
     )
     report(
         "BCJR, taps 1, 0.6, 0.3, K = 100,000 / hmmlearn", ours, theirs, 3, np.allclose(laws, found, 0, 1e-9)
@@ -90,14 +93,16 @@ def bcjr():
 
 def simulate():
     rng, buffer = np.random.default_rng(1), np.empty(100_000)
-    theirs, _ = timed(lambda: [rng.standard_normal(out=buffer) is None for _ in range(500)])
     for kind, target in ((md.OneState, 1), (md.TwoStates, 0.5)):
         decoder = kind(at_snr(5))
-        (one, first), (two, second) = (
-            timed(partial(md.simulate, decoder, 50_000, 1000, 1, workers)) for workers in (1, 2)
+        (theirs, _), (one, first), (two, second), (stream, _) = in_turns(
+            lambda: [rng.standard_normal(out=buffer) is None for _ in range(500)],
+            *(partial(md.simulate, decoder, 50_000, 1000, 1, workers) for workers in (1, 2)),
+            partial(md.simulate, decoder, 1, 50_000_000, 1),
         )
         agree = abs(first.ber.value - md.analyze(decoder).ber(1000).value) < 2 * first.ber.width
         report(f"simulate {kind.__name__}, 5e7 bits / standard_normal", one, theirs, target, agree)
+        report(f"simulate {kind.__name__}, the same as one stream", stream, theirs)
         report(f"simulate {kind.__name__}, two threads / one", two, one, 1.7, first == second)
 
 
