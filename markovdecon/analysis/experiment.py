@@ -12,7 +12,7 @@ from markovdecon.numerics.jitting import jit
 from markovdecon.numerics.scratch import scratch
 
 # Symbols at a time: few enough to stay in the processor's cache. Stored checkpoints depend on it.
-CHUNK = 2**17
+CHUNK = 2**18
 
 
 @jit
@@ -120,12 +120,13 @@ class Experiment:
         ):
             if not len(errors):
                 errors, squares = np.zeros((2, len(sent), len(edges) - 1))
-            local = (edges - done).clip(0, sent.shape[1])
+            local = np.minimum(np.maximum(edges - done, 0), sent.shape[1])
             _count(sent, decided, local, errors)
             if not fast or len(levels) > 2:
                 gaps = levels[decided] - levels[sent] if fast else decided - sent
                 squares += np.diff(np.c_[np.zeros(len(gaps)), np.cumsum(gaps * gaps, axis=1)][:, local])
             done += sent.shape[1]
+        counts = Sums.of(errors, edges)
         if fast and len(levels) == 2:
-            squares = errors * float(levels[1] - levels[0]) ** 2
-        return Tally(1, len(errors), Sums.of(errors, edges), Sums.of(squares, edges))
+            return Tally(1, len(errors), counts, counts.times(float(levels[1] - levels[0]) ** 2))
+        return Tally(1, len(errors), counts, Sums.of(squares, edges))

@@ -206,7 +206,7 @@ def _tallies(
     try:
         for task in tasks():
             pending.append(executor.submit(_timed, experiment, task))
-            if len(pending) > workers:
+            if len(pending) >= 2 * workers:
                 tallies, elapsed = pending.popleft().result()
                 size = max(min(2 * size, int(len(tallies) * _TASK_SECONDS / elapsed)), 1)
                 yield from tallies

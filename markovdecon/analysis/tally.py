@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
 from markovdecon.numerics.estimate import Estimate
+from markovdecon.numerics.jitting import jit
 
 # Fewer frames than this say too little about the variance, and their parts are used instead.
 ENOUGH_FRAMES = 30
@@ -19,6 +20,17 @@ def parts_of(length: int) -> np.ndarray:
     return np.array([length * k // count for k in range(count + 1)], dtype=np.int64)
 
 
+@jit
+def _sums(costs: np.ndarray, edges: np.ndarray) -> tuple[float, float, float]:
+    total = by_frame = by_part = 0.0
+    for frame in costs:
+        whole = 0.0
+        for part, cost in enumerate(frame):
+            whole, by_part = whole + cost, by_part + cost * cost / (edges[part + 1] - edges[part])
+        total, by_frame = total + whole, by_frame + whole * whole
+    return total, by_frame, by_part
+
+
 @dataclass(frozen=True)
 class Sums:
     """Of a cost: its total, the sum of its squared totals per frame, and the same per part of a frame."""
@@ -30,10 +42,11 @@ class Sums:
     @classmethod
     def of(cls, costs: np.ndarray, edges: np.ndarray) -> "Sums":
         """From the cost in each part of each frame. A part's square is divided by its length."""
-        frames = costs.sum(axis=1)
-        return cls(
-            float(frames.sum()), float((frames * frames).sum()), float((costs * costs / np.diff(edges)).sum())
-        )
+        return cls(*_sums(costs, edges))
+
+    def times(self, factor: float) -> "Sums":
+        """The sums of a multiple of the cost."""
+        return Sums(self.total * factor, self.by_frame * factor**2, self.by_part * factor**2)
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(self.total + other.total, self.by_frame + other.by_frame, self.by_part + other.by_part)

@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
+from markovdecon.decoders import rule_loops as loops
 from markovdecon.decoders.steps import Finite, Interval, Step
 from markovdecon.decoders.tracing import MEMORY, TracedRule, leaves
 from markovdecon.errors import RuleError
@@ -16,44 +17,6 @@ from markovdecon.numerics.charts import COORDINATE, NO_CHART, Chart
 from markovdecon.numerics.compiling import ScalarCode, constant_values
 from markovdecon.numerics.jitting import compiled
 from markovdecon.numerics.odds import GROWTH, ODDS, as_products
-
-_STEP = """{idle}
-            r = samples[frame, k] - idle
-            {shortcut}
-                {step}
-                if not ({sound}):
-                    return np.int64(frame), np.int64(k), r, decision, _u
-                {resume}
-            decisions[frame, k] = np.uint8(decision)
-            {advance}"""
-_ONE_BY_ONE = """
-def run(samples, states, decisions, laws, constants):
-    for frame in range(len(samples)):
-        {load}
-        for k in range(samples.shape[1]):
-            {step}
-        {store}
-    return -1, 0, 0.0, 0.0, 0.0
-"""
-# Each step waits for the one before. Frames that take turns keep the processor busy meanwhile.
-_TURNS = 8
-_IN_TURNS = """
-def run(samples, states, decisions, laws, constants):
-  for first in range(0, len(samples), {turns}):
-    for k in range(np.uint64(samples.shape[1])):
-        for frame in range(np.uint64(first), np.uint64(min(first + {turns}, len(samples)))):
-            {load}
-            {step}
-            {store}
-  return -1, 0, 0.0, 0.0, 0.0
-"""
-# While the shortcut is taken only the odds are kept, and the log-odds are NaN.
-_SHORTCUT = """{growth}
-            {products}
-            if safe:
-                _odds, _t = next_odds, math.nan
-            else:
-                _t = _t if _t == _t else math.log(_odds)"""
 
 
 def _as_index(formula: sp.Expr, values: Sequence[sp.Expr]) -> sp.Expr:
@@ -86,16 +49,18 @@ def _chart(memory: Finite | Interval | None, steps: Sequence[Step]) -> Chart:
     return Chart.suited_to(MEMORY, memory.lower, memory.upper, [steps[0].memory])
 
 
-def _shortcut(code: ScalarCode, targets: dict[str, sp.Basic]) -> str | None:
+def _shortcut(code: ScalarCode, targets: dict[str, sp.Basic]) -> dict[str, str] | None:
+    """Lines that take a step in odds. They say whether that is ``safe``."""
     if (found := as_products([targets["decision"], targets["_u"]], targets["_t"], RESIDUAL)) is None:
         return None
     products = dict(zip(("decision", "_u", "next_odds"), found.formulas, strict=True))
     checks = {f"check{k}": check for k, check in enumerate(found.checks)}
-    lines = (
-        code.assign(products | checks, 12, eager=True)
-        + f"\n{' ' * 12}safe = {' & '.join(checks)} & (decision + _u == decision + _u)"
-    )
-    return _SHORTCUT.format(growth=code.assign({GROWTH.name: sp.exp(found.exponent)}, 12), products=lines)
+    guard = "; safe = " + " & ".join([*checks, "(decision + _u == decision + _u)"])
+    return {
+        "exponent": code.assign({"exponent": found.exponent}, 12),
+        "products": code.assign(products | checks, 12) + guard,
+        "eager_products": code.assign(products | checks, 12, eager=True) + guard,
+    }
 
 
 @lru_cache(maxsize=256)
@@ -130,19 +95,28 @@ def _source(
     if isinstance(memory, Interval) and not chart.log_odds:
         margin = float(memory.upper - memory.lower) * 1e-12
         sound += f" and {float(memory.lower) - margin!r} <= _t <= {float(memory.upper) + margin!r}"
-    body = _STEP.format(
-        idle=code.assign({"idle": encoder.output.subs(INPUT, 0)}, 12),
-        shortcut=shortcut or "if True:",
-        resume="_odds = math.exp(_t)" if shortcut else "",
-        step=f"\n{' ' * 16}".join(cases),
-        sound=sound,
-        advance=code.assign(dict(zip(map(str, encoder.state), encoder.after, strict=True)), 12)
-        if encoder.state
-        else "",
+    after = dict(zip(map(str, encoder.state), encoder.after, strict=True))
+    parts = encoder.loading(_odds=-2, _t=-1) | {
+        "residual": code.assign({"idle": encoder.output.subs(INPUT, 0)}, 12)
+        + "; r = samples[frame, k] - idle",
+        "resume": "_odds = math.exp(_t)" if shortcut else "",
+        "sound": sound,
+        "advance": code.assign(after, 12) if after else "",
+    }
+    alone, in_turn = (
+        loops.STEP.format(
+            step=f"\n{' ' * 16}".join(cases),
+            shortcut=text.format(**shortcut) if shortcut else "if True:",
+            **parts,
+        )
+        for text in (loops.SHORTCUT, loops.SHORTCUT_FROM_AHEAD)
     )
-    moves = encoder.loading(_odds=-2, _t=-1)
+    ahead = loops.SHORTCUTS_AHEAD.format(**shortcut, **parts) if shortcut else ""
+    # The compiler works on many lanes at once only if the constants cannot change under it.
+    slots = ", ".join(f"given[{k}]" for k in range(len(code.constants))) if shortcut else "given"
     return [
-        loop.format(step=body, turns=_TURNS, **moves) for loop in (_ONE_BY_ONE, _IN_TURNS)
+        loops.ONE_BY_ONE.format(step=alone, **parts),
+        loops.IN_TURNS.format(step=in_turn, ahead=ahead, constants=slots, **parts),
     ], code.constants
 
 
@@ -179,7 +153,7 @@ class RuleCode:
         """Decisions and posteriors. ``states`` is moved on in place."""
         decisions = np.empty(frames.shape, dtype=np.uint8)
         laws = np.empty((*frames.shape, len(self._rule.levels) * self._soft))
-        loop = self._loops[len(frames) > 1]
+        loop = self._loops[len(frames) > 3]
         frame, k, residual, decision, advance = loop(frames, states, decisions, laws, self._constants)
         if frame >= 0:
             place = (
@@ -193,7 +167,7 @@ class RuleCode:
             laws[..., 0] = 1 - laws[..., 1]
         if self._soft and not (np.abs(laws - 0.5) <= 0.5 + 1e-9).all():
             raise RuleError(f"{self._rule.name}.rule gives a posterior that is undefined or outside [0, 1]")
-        return decisions, laws.clip(0, 1, out=laws)
+        return decisions, laws.clip(0, 1, out=laws) if self._soft else laws
 
     def _fault(self, part: str, place: str) -> RuleError:
         allowed = (

@@ -15,13 +15,14 @@ _ROUNDER = 1.5 * 2**52
 
 
 def _exp(builder: Any, x: Any) -> Any:
-    floats, wholes = x.type, ir.VectorType(ir.IntType(64), LANES)
+    floats, many = x.type, isinstance(x.type, ir.VectorType)
+    wholes = ir.VectorType(ir.IntType(64), LANES) if many else ir.IntType(64)
 
     def every(value: float, kind: Any = floats) -> Any:
-        return ir.Constant(kind, [value] * LANES)
+        return ir.Constant(kind, [value] * LANES if many else value)
 
     fused = get_or_insert_function(
-        builder.module, ir.FunctionType(floats, [floats] * 3), f"llvm.fmuladd.v{LANES}f64"
+        builder.module, ir.FunctionType(floats, [floats] * 3), f"llvm.fmuladd.{f'v{LANES}' * many}f64"
     )
     faint, huge = builder.fcmp_ordered("<", x, every(-708.0)), builder.fcmp_ordered(">", x, every(709.0))
     shifted = builder.call(fused, [x, every(1 / math.log(2)), every(_ROUNDER)])
@@ -54,6 +55,12 @@ def exponentiate(typing: Any, values: Any, count: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(values, numba.int64), generate
+
+
+@intrinsic
+def exp(typing: Any, x: Any) -> Any:
+    """One value, with the very rounding of ``exponentiate``."""
+    return numba.float64(numba.float64), lambda context, builder, signature, given: _exp(builder, given[0])
 
 
 @intrinsic

@@ -96,7 +96,7 @@ def test_a_given_input_and_a_plain_decoder():
 def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
     path, settings, tally = (
         tmp_path / "run.json",
-        {"frames": 2000, "length": 500, "seed": 3},
+        {"frames": 4000, "length": 500, "seed": 3},
         Experiment._tally,
     )
     unbroken = md.simulate(ONE, **settings)

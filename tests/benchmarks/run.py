@@ -96,12 +96,12 @@ def simulate():
     for kind, target in ((md.OneState, 1), (md.TwoStates, 0.5)):
         decoder = kind(at_snr(5))
         (theirs, _), (one, first), (two, second), (stream, _) = in_turns(
-            lambda: [rng.standard_normal(out=buffer) is None for _ in range(500)],
-            *(partial(md.simulate, decoder, 50_000, 1000, 1, workers) for workers in (1, 2)),
-            partial(md.simulate, decoder, 1, 50_000_000, 1),
+            lambda: [rng.standard_normal(out=buffer) is None for _ in range(1000)],
+            *(partial(md.simulate, decoder, 100_000, 1000, 1, workers) for workers in (1, 2)),
+            partial(md.simulate, decoder, 1, 100_000_000, 1),
         )
         agree = abs(first.ber.value - md.analyze(decoder).ber(1000).value) < 2 * first.ber.width
-        report(f"simulate {kind.__name__}, 5e7 bits / standard_normal", one, theirs, target, agree)
+        report(f"simulate {kind.__name__}, 1e8 bits / standard_normal", one, theirs, target, agree)
         report(f"simulate {kind.__name__}, the same as one stream", stream, theirs)
         report(f"simulate {kind.__name__}, two threads / one", two, one, 1.7, first == second)
 

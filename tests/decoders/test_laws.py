@@ -92,7 +92,7 @@ class DisobeysItsRule(md.OneState):
 @pytest.mark.parametrize(
     ("kind", "caught_by"),
     [
-        (PeeksAhead, {"causality", "no_better_than_causal_bcjr"}),
+        (PeeksAhead, {"causality", "stream_equals_batch", "no_better_than_causal_bcjr"}),
         (WrongSign, {"recovery_without_noise"}),
         (IgnoresTheStart, {"translation_equivariance"}),
         (RunsFramesTogether, {"frames_are_decoded_apart"}),
