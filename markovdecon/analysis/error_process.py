@@ -67,7 +67,12 @@ class ErrorProcess:
         """For each input symbol, the mean cost of the next decision as a function of the state."""
         kind = float if isinstance(self.erred, np.ndarray) else sp.S
         rows = zip(self.chain.environments, self.levels, self.decisions, strict=True)
-        return {name: sum(kind(cost(v, u)) * p for v, p in row.items()) for name, u, row in rows}
+        # sympy takes long to find that 0 times a probability is 0.
+        zero = 0 * self.erred if kind is float else sp.S.Zero
+        return {
+            name: sum((kind(cost(v, u)) * p for v, p in row.items() if cost(v, u) != 0), zero)
+            for name, u, row in rows
+        }
 
     def mean_cost(self, cost: Cost) -> Any:
         """The same with the input averaged out, on the averaged process's states."""

@@ -14,6 +14,7 @@ from scipy.ndimage import maximum_filter1d
 
 from markovdecon.errors import AccuracyError, InvariantLawError
 from markovdecon.markov.finite.structure import closed_classes
+from markovdecon.numerics.runs import transposed
 
 _MOST_ITERATIONS = 120
 _MOST_STEPS = 2_000_000
@@ -59,7 +60,7 @@ class Plan:
     def read(self, grid: Grid) -> Reading:
         """The mean of the one function after the last step."""
         visits = self._zeros(grid, len(grid.matrices))
-        law, backward = self._start(grid, visits), _transposed(grid)
+        law, backward = self._start(grid, visits), _transposed(grid) if len(self.word) else []
         for kernel in self.word:
             visits[kernel] += np.abs(law)
             law = backward[kernel] @ law
@@ -202,8 +203,7 @@ class RunLength(Plan):
 
 
 def _transposed(grid: Grid) -> list[Any]:
-    small = grid.matrices[0].shape[0] <= 200
-    return [matrix.T.toarray() if small else matrix.T.tocsr() for matrix in grid.matrices]
+    return [transposed(matrix) for matrix in grid.matrices]
 
 
 def poisson_solution(grid: Grid, function: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -231,7 +231,7 @@ def _by_iteration(matrix: sparse.csr_array, start: np.ndarray | None) -> np.ndar
 
     The uniform law is a witness: mass that lingered anywhere would keep it apart.
     """
-    backward, size = matrix.T, matrix.shape[0]
+    backward, size = transposed(matrix), matrix.shape[0]
     witness: np.ndarray | None = np.full(size, 1 / size)
     law = start if start is not None else 1.0 * (np.arange(size) == size // 2)
     for step in range(_MOST_ITERATIONS):

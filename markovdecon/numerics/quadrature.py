@@ -33,12 +33,15 @@ def resolving_edges(
         return terms.sum(axis=-1), np.abs(terms).sum(axis=-1)
 
     found, left, right = [edges], edges[:-1], edges[1:]
+    whole, size = integrals(left, right)
     while 0 < len(left) < 2000:
         middle = (left + right) / 2
-        whole, size = integrals(left, right)
-        error = np.abs(whole - integrals(left, middle)[0] - integrals(middle, right)[0])
+        left, right, widths = np.r_[left, middle], np.r_[middle, right], right - left
+        halves, sizes = integrals(left, right)
+        error = np.abs(whole - halves[:, : len(middle)] - halves[:, len(middle) :])
         rough = (error > 2e-14 * size + floor).any(axis=0)
-        rough &= right - left > 1e-15 * np.maximum(np.abs(middle), 1e-3 * np.diff(edges).min())
+        rough &= widths > 1e-15 * np.maximum(np.abs(middle), 1e-3 * np.diff(edges).min())
         found.append(middle[rough])
-        left, right = np.r_[left[rough], middle[rough]], np.r_[middle[rough], right[rough]]
+        kept = np.r_[rough, rough]
+        left, right, whole, size = left[kept], right[kept], halves[:, kept], sizes[:, kept]
     return np.unique(np.concatenate(found))

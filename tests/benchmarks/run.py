@@ -56,9 +56,11 @@ def at_snr(snr_db):
 def ber():
     md.analyze(md.TwoStates(at_snr(7))).ber()
     for snr_db in (5, 10):
-        theories = [md.analyze(md.TwoStates(at_snr(snr_db))) for _ in range(4)]
-        ours, found = timed(lambda theories=theories: theories.pop().ber())
-        theirs, rough = timed(partial(peers.papers_two_states_ber, 10 ** (-snr_db / 20)), 1)
+        theories = [md.analyze(md.TwoStates(at_snr(snr_db))) for _ in range(6)]
+        (ours, found), (theirs, rough) = in_turns(
+            lambda theories=theories: theories.pop().ber(),
+            partial(peers.papers_two_states_ber, 10 ** (-snr_db / 20)),
+        )
         agree = abs(rough / found.value - 1) < 1e-3 and found.width < 1e-10 * found.value
         report(f"Two States limit BER at {snr_db} dB / the paper's method", ours, theirs, 10, agree)
 

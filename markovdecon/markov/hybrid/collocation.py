@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 
 from markovdecon.errors import AccuracyError, InputError
 from markovdecon.markov.hybrid.mesh import Mesh, to_legendre
-from markovdecon.markov.hybrid.outcomes import Outcome, at_state, common_chart, on_arrays, outcomes
+from markovdecon.markov.hybrid.outcomes import Outcome, at_state, common_chart, on_arrays, outcomes, pooled
 from markovdecon.markov.spans import Block
 from markovdecon.numerics.charts import Chart
 from markovdecon.numerics.jitting import jit
@@ -115,53 +115,69 @@ class _Rows:
     beyond: np.ndarray
 
 
+def _landing(
+    outcome: Outcome, kernel: "HybridKernel", chart: Chart, mesh: Mesh, floor: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """From each state: the next coordinate's weights on the nodes, and its mass beyond the mesh."""
+    pieces, count, span = (
+        _pieces(outcome, kernel.noise.cells(floor)),
+        len(outcome.rows),
+        mesh.panels * mesh.order,
+    )
+    if not len(pieces[0]):
+        return None
+    index, left, right = pieces if outcome.is_atom else _cut_at_edges(outcome, pieces, mesh.edges)
+    noise, weights = gauss_points(left, right, max(mesh.order, 8))
+    mass, block = kernel.noise.density_at(noise) * weights, np.zeros((count, mesh.size))
+    if outcome.is_atom:
+        noise, mass = noise[:, :1], mass.sum(axis=1, keepdims=True)
+    reached = np.array(outcome.target(index[:, None], noise))
+    outside = ~((reached >= mesh.edges[0] - 1e-12) & (reached <= mesh.edges[-1] + 1e-12))
+    if (wrong := np.isnan(reached) if chart.log_odds else outside).any():
+        values = chart.value_at(reached[np.arange(len(index)), wrong.argmax(axis=1)])
+        place = at_state(wrong.any(axis=1), values, chart, *outcome.states[:2, index])
+        raise MemoryOutside(
+            f"the memory must stay in [{chart.lower}, {chart.upper}], but its next value is {place}"
+        )
+    if outcome.is_atom:
+        point = mesh.point_at(reached[:, 0])
+        np.add.at(block, (index[point >= 0], span + point[point >= 0]), mass[point >= 0, 0])
+        mass[point >= 0] = 0
+    _add_moments(block, index, reached, mass, mesh.edges, mesh.order)
+    block[:, :span] = (block[:, :span].reshape(-1, mesh.order) @ to_legendre(mesh.order)).reshape(count, span)
+    return block, np.bincount(index, np.einsum("iq,iq->i", mass, outside), count)
+
+
 def _rows(
     kernel: "HybridKernel", chart: Chart, mesh: Mesh, floor: float, t: np.ndarray, d: np.ndarray
 ) -> _Rows:
     result, total = _Rows({}, np.zeros(len(t))), np.zeros(len(t))
-    span = mesh.panels * mesh.order
-    for outcome in outcomes(kernel, chart, t, d):
-        pieces = _pieces(outcome, kernel.noise.cells(floor))
-        if not len(pieces[0]):
+    for distinct, group in pooled(outcomes(kernel, chart, t, d), kernel.level):
+        if (found := _landing(distinct, kernel, chart, mesh, floor)) is None:
             continue
-        index, left, right = pieces if outcome.is_atom else _cut_at_edges(outcome, pieces, mesh.edges)
-        noise, weights = gauss_points(left, right, max(mesh.order, 8))
-        mass, rows = (
-            kernel.noise.density_at(noise) * weights * outcome.weight[index, None],
-            outcome.rows[index],
-        )
-        if outcome.is_atom:
-            noise, mass = noise[:, :1], mass.sum(axis=1, keepdims=True)
-        reached = np.array(outcome.target(index[:, None], noise))
-        outside = ~((reached >= mesh.edges[0] - 1e-12) & (reached <= mesh.edges[-1] + 1e-12))
-        if (wrong := np.isnan(reached) if chart.log_odds else outside).any():
-            place = at_state(
-                wrong.any(axis=1),
-                chart.value_at(reached[np.arange(len(rows)), wrong.argmax(axis=1)]),
-                chart,
-                t[rows],
-                d[rows],
-            )
-            raise MemoryOutside(
-                f"the memory must stay in [{chart.lower}, {chart.upper}], but its next value is {place}"
-            )
-        total += np.bincount(rows, mass.sum(axis=1), len(t))
-        block = result.by_jump.setdefault(outcome.jump, np.zeros((len(t), mesh.size)))
-        if outcome.is_atom:
-            point = mesh.point_at(reached[:, 0])
-            np.add.at(block, (rows[point >= 0], span + point[point >= 0]), mass[point >= 0, 0])
-            mass[point >= 0] = 0
-        result.beyond += np.bincount(rows, (mass * outside).sum(axis=1), len(t))
-        _add_moments(block, rows, reached, mass, mesh.edges, mesh.order)
+        block, beyond = found
+        masses = block.sum(axis=1)
+        for outcome, index in group:
+            if outcome.jump not in result.by_jump:
+                result.by_jump[outcome.jump] = np.zeros((len(t), mesh.size))
+            _add_rows(result.by_jump[outcome.jump], outcome.rows, outcome.weight, block, index)
+            result.beyond[outcome.rows] += outcome.weight * beyond[index]
+            total[outcome.rows] += outcome.weight * masses[index]
     if (wrong := ~(np.abs(total - 1) < 1e-9)).any():
         raise InputError(
             f"the moves' probabilities must add up to 1, but give {at_state(wrong, total, chart, t, d)}"
         )
-    for block in result.by_jump.values():
-        block[:, :span] = (block[:, :span].reshape(-1, mesh.order) @ to_legendre(mesh.order)).reshape(
-            len(t), span
-        )
     return result
+
+
+@jit
+def _add_rows(
+    sums: np.ndarray, rows: np.ndarray, weights: np.ndarray, block: np.ndarray, index: np.ndarray
+) -> None:
+    for i in range(len(rows)):
+        into, row = sums[rows[i]], block[index[i]]
+        for j in range(len(row)):
+            into[j] += weights[i] * row[j]
 
 
 def check_moves(kernel: "HybridKernel") -> None:

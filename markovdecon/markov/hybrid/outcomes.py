@@ -1,7 +1,7 @@
 """A hybrid kernel's moves, evaluated in floats at many states at once."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -61,8 +61,16 @@ class Outcome:
     upper: np.ndarray
     jump: int
     is_atom: bool
-    # The next coordinate, from indices into ``rows`` and values of the noise.
-    target: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    # The formulas of its limits and its next memory, and the last of them on arrays.
+    formulas: tuple[sp.Expr, ...]
+    update: Callable[..., np.ndarray]
+    # The coordinates, the levels and the shifts.
+    states: np.ndarray
+
+    def target(self, index: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The next coordinate, from indices into ``rows`` and values of the noise."""
+        t, d, shift = self.states
+        return self.update(t[index], d[index], shift[index] + noise)
 
 
 def outcomes(kernel: "HybridKernel", chart: Chart, t: np.ndarray, d: np.ndarray) -> Iterator[Outcome]:
@@ -84,16 +92,43 @@ def outcomes(kernel: "HybridKernel", chart: Chart, t: np.ndarray, d: np.ndarray)
             if len(rows):
                 lower, upper = (at(limit, rows) - shift[rows] for limit in (branch.lower, branch.upper))
                 jump, memory = branch.values
-                target = _target(on_arrays(memory, kernel, chart, True), t[rows], d[rows], shift[rows])
-                is_atom = not memory.has(kernel.noise.symbol)
-                yield Outcome(index, rows, weight[rows], lower, upper, int(jump), is_atom, target)
+                yield Outcome(
+                    index,
+                    rows,
+                    weight[rows],
+                    lower,
+                    upper,
+                    int(jump),
+                    not memory.has(kernel.noise.symbol),
+                    (branch.lower, branch.upper, memory),
+                    on_arrays(memory, kernel, chart, True),
+                    np.array([t[rows], d[rows], shift[rows]]),
+                )
 
 
-def _target(
-    update: Callable[..., np.ndarray], *state: np.ndarray
-) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    t, d, shift = state
-    return lambda index, noise: update(t[index], d[index], shift[index] + noise)
+def pooled(
+    found: Iterable[Outcome], level: sp.Symbol
+) -> Iterator[tuple[Outcome, list[tuple[Outcome, np.ndarray]]]]:
+    """Each distinct law of the next memory once, with the outcomes that have it and their indices into it.
+
+    Moves that differ only in their shift repeat one another's laws on other levels.
+    """
+    groups: dict[tuple[sp.Expr, ...], list[Outcome]] = {}
+    for outcome in found:
+        groups.setdefault(outcome.formulas, []).append(outcome)
+    for formulas, group in groups.items():
+        whole = {
+            name: np.concatenate([getattr(outcome, name) for outcome in group], axis=-1)
+            for name in ("rows", "weight", "lower", "upper", "states")
+        }
+        keys = whole["states"] if any(x.has(level) for x in formulas) else whole["states"][[0, 2]]
+        order = np.lexsort(keys)
+        is_new = np.r_[True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(axis=0)]
+        places = np.empty_like(order)
+        places[order] = np.cumsum(is_new) - 1
+        parts = np.split(places, np.cumsum([len(outcome.rows) for outcome in group[:-1]], dtype=int))
+        distinct: dict[str, Any] = {name: array[..., order[is_new]] for name, array in whole.items()}
+        yield replace(group[0], **distinct), list(zip(group, parts, strict=True))
 
 
 def at_state(mask: np.ndarray, values: np.ndarray, chart: Chart, t: np.ndarray, d: np.ndarray) -> str:
