@@ -81,16 +81,16 @@ def _step_back(
                 share[0, node, _u(j - low)] * cells[_u(scales + node * wide + j)] if inside else 0.0
             )
         for j in range(rows):
-            share[0, node, j] = 0.0
-    for symbol in range(len(law)):
-        law[symbol] = 0.0
+            share[0, node, j] = _zero(begin)
+    symbol, total = -1, 0.0
     for e in range(len(edges)):
-        source, target, rise, total = _u(edges[e, 0]), _u(edges[e, 1]), _rise(edges[e, 4], reach), 0.0
+        source, target, rise = _u(edges[e, 0]), _u(edges[e, 1]), _rise(edges[e, 4], reach)
+        symbol, total = edges[e, 2], total if edges[e, 2] == symbol else 0.0
         for j in range(rows):
             flow = cells[_u(begin + e * rows + j)] * share[1, target, _u(j + rise)]
             share[0, source, j] += flow
             total += flow
-        law[_u(edges[e, 2])] += total
+        law[_u(symbol)] = total
 
 
 @jit
@@ -100,9 +100,15 @@ def _u(index: int) -> np.uint64:
 
 
 @jit
+def _zero(number: float) -> float:
+    # A zero that the compiler can see turns a short loop into a slow call of memset.
+    return 1.0 * (number < 0)
+
+
+@jit
 def backward(tables: Tables, work: Work, share: np.ndarray, laws: np.ndarray) -> None:
     """The posteriors of the last steps on the tape, one for each row of ``laws``."""
-    edges, reach, law = tables.edges, tables.reach, np.empty(tables.symbols)
+    edges, reach, law = tables.edges, tables.reach, np.zeros(tables.symbols)
     steps, cells, first = work.steps, work.cells, work.marks[2] - len(laws)
     for k in range(len(laws) - 1, -1, -1):
         _step_back(edges, reach, steps, cells, first + k, share, law)
@@ -149,10 +155,10 @@ def forward(
     )
     first, rows, step, used = marks[0], marks[1], marks[2], marks[3]
     reach, room = tables.reach, belief.shape[2]
-    nothing, faint, most_taint, priors = 0.0, math.exp(-depth), _MOST_TAINT, tables.priors
+    nothing, faint, most_taint, priors = _zero(depth), math.exp(-depth), _MOST_TAINT, tables.priors
     if logs is not None:
         nothing, faint, most_taint, priors = -math.inf, -depth, math.log(_MOST_TAINT), np.log(tables.priors)
-    after, share, law = np.empty_like(belief), np.empty_like(belief), np.empty(tables.symbols)
+    after, share, law = np.empty_like(belief), np.empty_like(belief), np.zeros(tables.symbols)
     outputs, fits, constants = (
         np.empty(len(offsets) * room),
         np.zeros(len(offsets) * room + LANES),

@@ -67,19 +67,19 @@ def ber():
 
 def bcjr():
     system = md.System(md.GaussianChannel(0.7))
-    frames, decoder = system.transmit(1000, seed=1, frames=20).samples, md.BCJR(system)
+    frames, decoder = system.transmit(1000, seed=1, frames=200).samples, md.BCJR(system)
     for name, peer, count, target, tolerance in [
-        ("hmmlearn, 12 cyclic states", partial(peers.hmmlearn_integrator, states=12), 20, 5, 1e-6),
+        ("hmmlearn, 12 cyclic states", partial(peers.hmmlearn_integrator, states=12), 200, 5, 1e-6),
         ("hmmlearn, K + 1 states", partial(peers.hmmlearn_integrator, states=1001), 1, None, 1e-8),
         ("komm, 12 cyclic states", peers.komm_integrator, 1, None, 1e-6),
     ]:
         (ours, found), (theirs, laws) = in_turns(
             lambda: [decoder.posterior(frame) for frame in frames],
             lambda peer=peer, count=count: [peer(frame, 0.7) for frame in frames[:count]],
-            rounds=count,
+            rounds=min(count, 15),
         )
         agree = np.allclose(laws, found[:count], 0, tolerance)
-        report(f"BCJR, integrator, K = 1,000 / {name}", ours / 20, theirs / count, target, agree)
+        report(f"BCJR, integrator, K = 1,000 / {name}", ours / 200, theirs / count, target, agree)
     taps = np.array([1, 0.6, 0.3])
     system = md.System(md.GaussianChannel(0.7), md.FIR(taps))
     samples = system.transmit(100_000, seed=1).samples
