@@ -20,7 +20,7 @@ def _runs(starts: np.ndarray, columns: np.ndarray, most: int) -> np.ndarray:
                     return runs[:0]
                 runs[count, 0], runs[count, 1] = row, columns[first]
                 runs[count, 2], runs[count, 3] = first, end - first
-                first, count = end, count + 1
+                first, count = np.uint64(end), count + 1
     return runs[:count]
 
 
