@@ -1,6 +1,7 @@
 """An error process at one noise level, and the means of costs along it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from markovdecon.errors import AccuracyError, InvariantLawError
 from markovdecon.markov.environment import RandomEnvironmentChain
 from markovdecon.markov.finite.chain import FiniteChain
 from markovdecon.markov.hybrid.kernel import HybridKernel
+from markovdecon.markov.hybrid.refinement import confined_limit
 from markovdecon.markov.lattice.chain import PhasedChain
 from markovdecon.markov.lattice.truncation import BITS, reachable
 from markovdecon.markov.plans import HorizonMean, Plan
@@ -93,9 +95,13 @@ class ErrorProcess:
         """The long-run mean of a function, from the start."""
         process = self.chain.averaged()
         from_start = Plan(self.origin(), NO_STEPS, (function,), settled=0)
-        if not isinstance(process, PhasedChain):
-            if not isinstance(process, FiniteChain):
+        if isinstance(process, FiniteChain):
+            return self.carry_out(from_start)
+        if isinstance(process, HybridKernel):
+            try:
                 process.stationary()
+            except InvariantLawError as escape:
+                return _if_confined(process, from_start, escape)
             return self.carry_out(from_start)
         try:
             return process.stationary(digits).expect(function)
@@ -104,6 +110,14 @@ class ErrorProcess:
             if process._inward_drift() is None and reachable(process, list(self.origin())) is None:
                 raise
         return self.carry_out(from_start)
+
+
+def _if_confined(kernel: HybridKernel, plan: Plan, escape: InvariantLawError) -> Estimate:
+    """The limit where bounded noise keeps the error near its start, though far states never return."""
+    if kernel.noise.is_bounded():
+        with suppress(AccuracyError, InvariantLawError):
+            return confined_limit(plan, kernel)
+    raise escape
 
 
 def _floats(numbers: Sequence[sp.Expr]) -> np.ndarray:

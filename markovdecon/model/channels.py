@@ -95,7 +95,11 @@ class Channel(ABC):
 
     def _favours_the_nearest(self) -> bool:
         """Whether the density is known to be symmetric, and never to rise away from 0."""
-        return type(self).density in (GaussianChannel.density, LaplaceChannel.density, UniformChannel.density)
+        if type(self).density is UniformChannel.density:
+            return True
+        x = sp.Dummy(positive=True)
+        right, left = (self._traced_noise().density.subs(RESIDUAL, side * x) for side in (1, -1))
+        return right == left and not has_cases(right) and bool(right.diff(x).is_negative)
 
     def _sigma_value(self) -> sp.Expr:
         return vars(self).get("_exact_sigma") or real_number(self.sigma, "sigma")

@@ -85,15 +85,19 @@ def sign_changes(
     axes = np.meshgrid(*(float(lower) + float(upper - lower) * shares for _, lower, upper in ranges))
     most = _crossings(positive, np.reshape(axes, (len(symbols), -1)).T, 8001).shape[1]
 
+    @lru_cache(maxsize=64)
+    def scanned(packed: bytes) -> np.ndarray:
+        rows = np.frombuffer(packed).reshape(-1, len(symbols))
+        parts = [_crossings(positive, part, 8001) for part in np.array_split(rows, 1 + len(rows) // 16)]
+        padded = [np.pad(part, ((0, 0), (0, most)), constant_values=np.inf)[:, :most] for part in parts]
+        # A missing root is far away but finite, since a tail's formula may be undefined at ∞.
+        return np.concatenate(padded).clip(-1e30, 1e30)
+
     def root(index: int) -> Callable[..., np.ndarray]:
         def on_arrays(*values: Any) -> np.ndarray:
             arrays = np.broadcast_arrays(*values)
             rows, inverse = np.unique(np.reshape(arrays, (len(arrays), -1)).T, axis=0, return_inverse=True)
-            parts = [_crossings(positive, part, 8001) for part in np.array_split(rows, 1 + len(rows) // 256)]
-            found = [
-                part[:, index] if index < part.shape[1] else np.full(len(part), np.inf) for part in parts
-            ]
-            return np.concatenate(found)[inverse].reshape(arrays[0].shape)
+            return scanned(rows.astype(float).tobytes())[inverse, index].reshape(arrays[0].shape)
 
         return on_arrays
 

@@ -93,6 +93,11 @@ class Noise:
             total += sp.Piecewise((yes, guard), (no, True))
         return total
 
+    def is_bounded(self) -> bool:
+        """Whether the density is known to vanish far out on both sides."""
+        ends = [r for r in partition((self.density,), self.symbol) if -sp.oo == r.lower or r.upper == sp.oo]
+        return all(region.values[0] == 0 for region in ends)
+
     def density_at(self, points: np.ndarray) -> np.ndarray:
         """The density at an array of floats."""
         return array_function(self.density, (self.symbol,))(points)

@@ -1,14 +1,16 @@
 """The paper's formulas and bounds, against those derived from the two rules."""
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 import sympy as sp
+from flint import arb, ctx
 
 from markovdecon.analysis.formulas import Formulas
 from markovdecon.analysis.theory import Theory
 from markovdecon.checks.verdict import Verdict, weakest
-from markovdecon.numerics.compiling import array_function
+from markovdecon.numerics.balls import ball_function, constant_ball
 from markovdecon.paper import printed
 from markovdecon.paper.identities import same_formula
 from markovdecon.paper.printed import ALPHA, BETA, HALF, SIGMA, D
@@ -152,10 +154,10 @@ def density_claims(two: Formulas, theory: Theory) -> Claims:
         "aperiod-measure",
         holds("Lebesgue measure on all of [0, 1] minorises the kernel", vanishes, reason, "refuted"),
     )
-    least = _least_density(two, float(sigma))
+    least = _least_density(two, sigma)
     reason = (
-        "For ε = 0.1 and d = 0, on a grid of α and of intervals, the least of the three ratios is "
-        f"{least:.3g}."
+        "For ε = 1/8 and d = 0, on a grid of α and of intervals, the least of the three ratios is "
+        f"{least.str(3, radius=False)}."
     )
     yield (
         "lontano_dai_bordi",
@@ -173,17 +175,24 @@ def density_claims(two: Formulas, theory: Theory) -> Claims:
     )
 
 
-def _least_density(two: Formulas, sigma: float) -> float:
-    edges = np.r_[0, np.linspace(0.1, 0.9, 17), 1]
-    starts = np.r_[(edges[1:] + edges[:-1]) / 2, 0, 1e-6, 1 - 1e-6, 1]
+def _least_density(two: Formulas, sigma: sp.Expr) -> arb:
+    """In balls, with more bits until the sign shows: the masses can be far below the rounding of floats."""
+    for bits in (256, 1024, 4096, 16384):
+        with ctx.workprec(bits):
+            if (least := _least_ratio(two, constant_ball(sigma))) > 0:
+                break
+    return least
+
+
+def _least_ratio(two: Formulas, sigma: arb) -> arb:
+    edges = np.array([arb(k) / 32 for k in (0, *range(4, 29, 3), 32)])
+    tiny = arb(2) ** -20
+    starts = [*(edges[1:] + edges[:-1]) / 2, arb(0), tiny, 1 - tiny, arb(1)]
 
     def step(level: int, jump: int) -> np.ndarray:
-        cdf = array_function(_averaged(two.cdf, jump), (ALPHA, BETA, D, SIGMA))
-        return np.diff(cdf(starts[:, None], edges, level, sigma)).clip(0)
+        cdf = ball_function(_averaged(two.cdf, jump), (ALPHA, BETA, D, SIGMA))
+        return np.diff([[cdf((alpha, beta, arb(level), sigma)) for beta in edges] for alpha in starts])
 
-    cells = len(edges) - 1
-    moves = [
-        step(0, 0),
-        *(step(0, 0) @ step(0, j)[:cells] + step(0, j) @ step(j, 0)[:cells] for j in (1, -1)),
-    ]
-    return float(min((move / np.diff(edges))[:, 1:-1].min() for move in moves))
+    cells, staying = len(edges) - 1, step(0, 0)
+    moves = [staying, *(staying @ step(0, j)[:cells] + step(0, j) @ step(j, 0)[:cells] for j in (1, -1))]
+    return reduce(arb.min, (np.array(moves) / np.diff(edges))[..., 1:-1].flat)

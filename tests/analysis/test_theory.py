@@ -236,3 +236,25 @@ def test_bursts_and_variance_agree_with_simulation():
     assert theory.error_variance().value == pytest.approx(
         wrong.reshape(-1, 200).sum(axis=1).var() / 200, rel=0.05
     )
+
+
+def test_bounded_noise_gives_a_limit_from_the_start_though_far_states_never_return():
+    decoder = md.TwoStates(md.System(md.UniformChannel(0.5)))
+    theory = md.analyze(decoder)
+    assert md.check_positive_recurrent(theory.process).status == "refuted"
+    assert theory.ber().value in md.simulate(decoder, 32, 100_000, seed=1, confidence=0.9999).ber
+
+
+def test_a_users_symmetric_density_gives_one_state_an_exact_threshold():
+    class Mixture(md.Channel):
+        def density(self, x):
+            widths = self.sigma / 5, 7 * self.sigma / 5
+            return sum(sp.exp(-(x**2) / (2 * w**2)) / (2 * w * sp.sqrt(2 * sp.pi)) for w in widths)
+
+    class Hollow(md.Channel):
+        def density(self, x):
+            scale = self.sigma / sp.sqrt(3)
+            return x**2 * sp.exp(-(x**2) / (2 * scale**2)) / (scale**3 * sp.sqrt(2 * sp.pi))
+
+    assert md.analyze(md.OneState(md.System(Mixture(0.5)))).ber().basis == "enclosure"
+    assert md.OneState(md.System(Hollow(0.5))).decode([0.01]) == [1]

@@ -222,3 +222,13 @@ def test_refusals():
     ):
         with pytest.raises(md.InputError):
             build(paper_system())
+
+
+@pytest.mark.parametrize("kind", [md.OneState, md.TwoStates])
+@pytest.mark.parametrize("sigma", [0.01, 0.15, 0.6])
+def test_frames_that_take_turns_are_decoded_as_they_are_alone(kind, sigma):
+    decoder = kind(md.System(md.GaussianChannel(sigma)))
+    frames = decoder.system.transmit(200, seed=1, frames=37).samples
+    frames[::3] = np.round(2 * frames[::3]) / 2  # ties
+    frames[::5, 100] += 500
+    assert np.array_equal(decoder.decode(frames), [decoder.decode(frame) for frame in frames])

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy as sp
+from scipy.sparse.csgraph import breadth_first_order
 from sympy.core.relational import Relational
 
 from markovdecon.errors import AccuracyError, InputError
@@ -189,8 +190,8 @@ class Refinement:
             resolution = finer
         return current, attempt, finer is None
 
-    def estimate(self) -> Estimate:
-        resolution = self.first()
+    def estimate(self, window: Block | None = None) -> Estimate:
+        resolution = self.first(window)
         if len(self._plan.word) > 1000 and type(self._plan) is PathMean:
             # Most of the refining can be done on a short beginning.
             short = Refinement(replace(self._plan, word=self._plan.word[:300]), self._kernels)
@@ -208,8 +209,7 @@ class Refinement:
         if not radius <= _ACCEPTABLE * fine.scale + 1e-280:
             raise AccuracyError(
                 f"refinement reached only {fine.reading.value:.3g} ± {radius:.1g} within its limits: "
-                "the noise may "
-                "be too weak or too strong for it, or the process may have no invariant law"
+                "the noise may be too weak or too strong for it, or there may be no invariant law"
             )
         return around(fine.reading.value, radius)
 
@@ -221,6 +221,18 @@ def carry_out(plan: Plan, kernels: Sequence["HybridKernel"]) -> Estimate:
         if len(signs := {int(np.sign(jump)) for jump in jumps} - {0}) == 1:
             return _far_cycle(plan, kernels, signs.pop())
     return Refinement(plan, kernels).estimate()
+
+
+def confined_limit(plan: Plan, kernel: "HybridKernel") -> Estimate:
+    """The limit from the plan's origin, if no mass at all ever gets far from there."""
+    refinement, levels = Refinement(plan, [kernel]), [level for _, level in plan.origin]
+    for margin in (3 * kernel.reach, 12 * kernel.reach):
+        window = kernel._clipped(min(levels) - margin, max(levels) + margin)
+        grid = refinement.attempt(refinement.first(window), ORDER).grid
+        reached = breadth_first_order(grid.matrices[0], int(grid.weights(plan.origin).argmax()))[0]
+        if len(plan.origin) == 1 and not grid.leaks[0, :2, reached].any():
+            return refinement.estimate(window)
+    raise AccuracyError("the level can get far from its start")
 
 
 def _far_cycle(plan: CycleMean, kernels: Sequence["HybridKernel"], side: int) -> Estimate:
