@@ -144,8 +144,8 @@ def _from_table(content: bytes, document: Document) -> tuple[Entries, list[str] 
             f"{len(rows)} rows and {width} columns"
         )
     if across and down and sorted(across) != sorted(down):
-        line = next(line for line, cells in body if cells[0] not in across)
-        raise document.error("its label is not among the columns' labels", line)
+        line, label = next((line, cells[0]) for line, cells in body if cells[0] not in across)
+        raise document.error(f"its label {label[:40]!r} is not among the columns' labels", line)
     labels = down or across
     order = (
         [labels.index(name) for name in across]

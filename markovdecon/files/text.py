@@ -3,6 +3,7 @@
 import codecs
 import re
 import sys
+import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -20,6 +21,8 @@ _MARKS = [
 _DECIMAL = r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 NUMBER = re.compile(rf"{_DECIMAL}(?: ?/ ?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_OPEN_CELL = re.compile(r'(?!\s*(#|%|//))(.*[,;\t])? *"[^"]*$')
+_MOST_WRAPS = 20
 LINE_END = re.compile(r"\r\n|\r|\n")
 
 
@@ -120,9 +123,27 @@ class Document:
         self.decimal = "," if commas else None
 
 
-def meaningful(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+def _unwrapped(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Join the lines of a quoted cell, as a spreadsheet saves a heading that wraps."""
+    held: list[tuple[int, str]] = []
     for number, line in lines:
+        if not held and not ('"' in line and line.count('"') % 2 and _OPEN_CELL.match(line)):
+            yield number, line
+            continue
+        held.append((number, line))
+        if (joined := " ".join(part for _, part in held)).count('"') % 2 == 0:
+            yield held[0][0], joined
+            held = []
+        elif len(held) > _MOST_WRAPS:
+            yield from held
+            held = []
+    yield from held
+
+
+def meaningful(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    for number, line in _unwrapped(lines):
         if not line.isascii():
             line = line.replace("\u2212", "-").replace("\xa0", " ").replace("\ufeff", "")
+            line = unicodedata.normalize("NFC", line)
         if line.strip(' \t,;"\x1a\f') and not line.lstrip(' \t"').startswith(("#", "%", "//")):
             yield number, re.sub(r"\s+#\s.*", "", line) if "#" in line and '"' not in line else line

@@ -220,3 +220,11 @@ def test_an_output_is_replaced_only_when_complete(tmp_path):
         file.write(b"half")
         raise KeyboardInterrupt
     assert path.read_text().strip() == "'=1+1,-1.5,'@x" and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_quoted_cell_may_wrap(tmp_path):
+    path = tmp_path / "wrapped.csv"
+    path.write_text('time,"signal\n(mV)",note\n0,0.5,"two\nlines"\n1,1.5,5" disk\n')
+    assert md.read_signal(path, column="signal (mV)").tolist() == [0.5, 1.5]
+    path.write_text(',"dry\nday",wet\n"dry\nday",0.5,0.5\nwet,1,0\n')
+    assert list(md.read_chain(path).chain.labels) == ["dry day", "wet"]
