@@ -9,6 +9,13 @@ Every law is seeded, so a verdict repeats. Over seeds, a statistical law would f
 with a probability of at most about ``FALSE_ALARM``.
 """
 
+from importlib.util import find_spec
+
+if find_spec("hypothesis") is None:
+    raise ModuleNotFoundError(
+        'markovdecon.testing needs Hypothesis: install markovdecon with its "test" extra'
+    )
+
 from markovdecon.testing import strategies
 from markovdecon.testing.decoder_laws import DecoderLaws
 from markovdecon.testing.model_laws import ChannelLaws, EncoderLaws

@@ -127,3 +127,10 @@ class TestHybridKernel(ProcessLaws):
 
 class TestAveragedChain(ProcessLaws):
     process = md.RandomEnvironmentChain(ENVIRONMENTS, [0.75, 0.25])
+
+
+def test_a_far_wall_is_not_stepped_over():
+    up = when(sp.Eq(D, 3101), 1, Rational(1, 4))
+    moves = [md.Move(up, 1, X), md.Move(1 - up, when(D > 0, -1, 0), X)]
+    with pytest.raises(md.MarkovDeconError, match="too many"):
+        md.HybridKernel(A, D, moves, md.Noise.uniform(X), lower=0).stationary().expect(D)

@@ -26,7 +26,7 @@ class ExactElimination:
         for x in inside:
             onward = self._onward[x]
             self._pivots[x] = tidy(exits[x] + sum(onward.values()))
-            for source in entering[x] - self._pivots.keys():
+            for source in [y for y in entering[x] if y not in self._pivots]:
                 row = self._onward[source]
                 share = self._back[x][source] = tidy(row.pop(x) / self._pivots[x])
                 exits[source] += share * exits[x]

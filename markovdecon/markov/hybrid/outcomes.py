@@ -7,16 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
+from sympy.core.relational import Relational
 
 from markovdecon.errors import InputError
 from markovdecon.markov.spans import Block
 from markovdecon.numerics.charts import COORDINATE, Chart
 from markovdecon.numerics.compiling import array_function
+from markovdecon.numerics.regions import with_conditions
+from markovdecon.numerics.resolving import polynomial_roots
 
 if TYPE_CHECKING:
     from markovdecon.markov.hybrid.kernel import HybridKernel
 
-_WALKERS, _STEPS = 12, 10
+_WALKERS, _STEPS, _MOST_LEVELS = 12, 10, 24
 
 
 def common_chart(kernels: Sequence["HybridKernel"]) -> Chart:
@@ -146,6 +149,14 @@ def seen_to_return(kernel: "HybridKernel") -> Block | None:
     starts = [side * (kernel._tail_start(side) - 1 + ladder) for side in kernel._sides()]
     if not starts:
         return kernel._clipped(0, 0)
+    formulas = sp.Tuple(*(x for move in kernel.moves for x in (move.probability, move.jump, move.shift)))
+    roots = (
+        polynomial_roots(node, kernel.level) or []
+        for node in with_conditions(formulas, kernel.level).atoms(Relational)
+    )
+    if any(root.is_number and abs(root) > _MOST_LEVELS for found in roots for root in found):
+        # The ladder could step over whatever happens there.
+        return None
     origin, chart, rng = np.concatenate(starts), kernel._chart, np.random.default_rng(0)
     d = np.repeat(origin, _WALKERS)
     t = chart.coordinate_of(np.resize(kernel._spaced(_WALKERS), len(d)))
@@ -165,4 +176,4 @@ def seen_to_return(kernel: "HybridKernel") -> Block | None:
     sides = np.repeat(kernel._sides(), len(ladder))
     doubtful = origin[~((d.reshape(-1, _WALKERS).mean(axis=1) - origin) * sides < -0.05 * _STEPS)]
     core = kernel._clipped(int(doubtful.min(initial=0)), int(doubtful.max(initial=0)))
-    return core if core.size <= 24 else None
+    return core if core.size <= _MOST_LEVELS else None

@@ -28,7 +28,7 @@ from markovdecon.numerics.inexact import Inexact
 if TYPE_CHECKING:
     from markovdecon.markov.lattice.chain import PhasedChain
 
-_MOST_FOR_HEAVY_TAILS = 20_000
+_MOST_FOR_HEAVY_TAILS = 40_000
 
 
 @dataclass(frozen=True)
@@ -199,9 +199,10 @@ class LatticeLaw(EvolvedLaw):
         core, best = cost.core.joined(time.core), None
         tolerance = arb(10) ** -(max(self.digits or 0, 16) + 2)
         for margin in (2**k for k in range(2, 40)):
-            if best is not None and margin > _MOST_FOR_HEAVY_TAILS:
+            window = self._window(core, margin)
+            if best is not None and window.size * len(self._chain.phases) > _MOST_FOR_HEAVY_TAILS:
                 break
-            walks = self._excursions(self._window(core, margin), core)
+            walks = self._excursions(window, core)
             values, ones = self._values(function, walks.states), dict.fromkeys(walks.states, arb(1))
             unseen, overdue = (
                 walks.remainder(self._chain, values, cost),
