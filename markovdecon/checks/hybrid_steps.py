@@ -22,10 +22,11 @@ from markovdecon.markov.lattice.increments import in_class, pattern_length
 from markovdecon.markov.spans import Span, Tail
 from markovdecon.numerics.balls import constant_ball
 from markovdecon.numerics.charts import COORDINATE
+from markovdecon.numerics.conditions import known_sign
 from markovdecon.numerics.noise import Noise
 from markovdecon.numerics.patience import within
 from markovdecon.numerics.ranges import EVERYTHING, INFINITY, Range, Ranges, between, negated
-from markovdecon.numerics.regions import Region, known_sign, partition
+from markovdecon.numerics.regions import Region, partition
 from markovdecon.numerics.signs import is_positive
 
 

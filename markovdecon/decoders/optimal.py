@@ -26,8 +26,7 @@ class TrellisDecoder(CompiledDecoder):
         if tables.pole != 1:
             raise InputError(
                 f"{type(self).__name__} needs a trellis, but the paths of {self.system.encoder!r} "
-                "never merge: "
-                "use NStates or a RuleDecoder"
+                "never merge: use NStates or a RuleDecoder"
             )
         return tables
 

@@ -53,8 +53,7 @@ class Tables(NamedTuple):
     pitch: float
     creep: float
     pole: float
-    # For ``call_back``, which then gives the log-likelihoods of some outputs, less a constant that follows
-    # them.
+    # For ``call_back``: it gives some outputs' log-likelihoods less a constant, and then that constant.
     likelihood: int
     constants: np.ndarray
 

@@ -90,11 +90,8 @@ class Document:
         if not cell:
             raise self.error("a cell is empty", line)
         if not NUMBER.fullmatch(cell) or (self.decimal and {".": ",", ",": "."}[self.decimal] in cell):
-            raise self.error(
-                f"{shown} is not a finite "
-                f"number{f' with the decimal mark {self.decimal!r}' * bool(self.decimal)}",
-                line,
-            )
+            mark = f" with the decimal mark {self.decimal!r}" if self.decimal else ""
+            raise self.error(f"{shown} is not a finite number{mark}", line)
         top, _, bottom = cell.lower().replace(",", ".").replace("d", "e").replace(" ", "").partition("/")
         if len(cell) > LONGEST_NUMBER or abs(int(top.partition("e")[2] or 0)) > LARGEST_EXPONENT:
             raise self.error(

@@ -10,18 +10,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise, permutations
-from typing import Any
 
 import sympy as sp
 from sympy.core.relational import Relational
 
 from markovdecon.errors import AnalysisError
+from markovdecon.numerics.conditions import Ranges, assuming, innermost_relation, known_sign, with_conditions
 from markovdecon.numerics.exponentials import collected, exponential_terms, fraction
-from markovdecon.numerics.inexact import Inexact, sign_changes
+from markovdecon.numerics.inexact import sign_changes
 from markovdecon.numerics.patience import within
-
-# Symbols known to lie strictly between two numbers.
-Ranges = tuple[tuple[sp.Symbol, sp.Expr, sp.Expr], ...]
 
 MOST_REGIONS = 500
 # Seconds that sympy may spend on one condition.
@@ -90,48 +87,6 @@ def partition(
     return _merged(regions)
 
 
-def with_conditions(expression: sp.Basic, only: sp.Symbol | None = None) -> sp.Basic:
-    """Spell out Abs, Min, Max, sign and Heaviside as Piecewise: all, or those in ``only`` alone."""
-
-    def extreme(compare: type, first: sp.Expr, *others: sp.Expr) -> sp.Expr:
-        rest = extreme(compare, *others) if others else first
-        return _choice(compare(first, rest, evaluate=False), first, rest) if others else first
-
-    spelled: dict[type, Any] = {
-        sp.Abs: lambda x: _choice(x < 0, -x, x),
-        sp.Max: lambda *xs: extreme(sp.Gt, *xs),
-        sp.Min: lambda *xs: extreme(sp.Lt, *xs),
-        sp.sign: lambda x: _choice(x > 0, 1, _choice(x < 0, -1, 0)),
-        sp.Heaviside: lambda x, half: _choice(x > 0, 1, _choice(x < 0, 0, half)),
-    }
-    return expression.replace(
-        lambda node: node.func in spelled and (only is None or node.free_symbols == {only}),
-        lambda node: spelled[node.func](*node.args),
-    )
-
-
-def _choice(condition: sp.Basic, yes: sp.Expr, no: sp.Expr) -> sp.Expr:
-    return sp.Piecewise((yes, condition), (no, True))
-
-
-@lru_cache(maxsize=4096)
-def known_sign(expression: sp.Expr, ranges: Ranges = ()) -> int | None:
-    """The sign that ``expression`` has for all values of its symbols, or None if sympy cannot tell."""
-    if expression.has(sp.Piecewise, sp.nan):
-        return None
-    if expression.is_number and expression.has(Inexact) and abs(expression.evalf()) < 1e-13:
-        return 0
-    odds = [(symbol, lower, upper, sp.Dummy(positive=True)) for symbol, lower, upper in ranges]
-    inside = expression.xreplace({s: (lower + upper * x) / (1 + x) for s, lower, upper, x in odds})
-    for form in (lambda: inside, lambda: sp.factor(inside), lambda: sp.expand(inside)):
-        candidate = form()
-        if candidate.is_zero:
-            return 0
-        if candidate.is_extended_positive or candidate.is_extended_negative:
-            return 1 if candidate.is_extended_positive else -1
-    return 0 if expression.is_number and expression.is_finite and sp.simplify(expression) == 0 else None
-
-
 Signed = Iterator[tuple[Region, int]]
 
 
@@ -141,12 +96,12 @@ class _Cutter:
     ranges: Ranges
 
     def split(self, region: Region) -> Iterator[Region]:
-        relation = _innermost_relation(region.values)
+        relation = innermost_relation(region.values)
         if relation is None:
             yield region
             return
         for part, holds in self._truths(relation, region):
-            values = tuple(_assuming(value, relation, holds) for value in region.values)
+            values = tuple(assuming(value, relation, holds) for value in region.values)
             yield from self.split(replace(part, values=values))
 
     def _truths(self, relation: Relational, region: Region) -> Iterator[tuple[Region, sp.Basic]]:
@@ -374,22 +329,6 @@ class _Cutter:
 
 class _Positive(sp.Function):
     """Marks a root that is known to be positive."""
-
-
-def _innermost_relation(values: tuple[sp.Basic, ...]) -> Relational | None:
-    """The first relation that would be evaluated, were the expressions run as a program."""
-    for node in values:
-        if isinstance(node, sp.Piecewise):
-            found = _innermost_relation((node.args[0].cond,))
-        else:
-            found = _innermost_relation(node.args)
-        if found is not None or isinstance(node, Relational):
-            return node if found is None else found
-    return None
-
-
-def _assuming(node: sp.Basic, relation: Relational, holds: sp.Basic) -> sp.Basic:
-    return node.xreplace({relation: holds, ~relation: ~holds})
 
 
 def _merged(regions: list[Region]) -> tuple[Region, ...]:

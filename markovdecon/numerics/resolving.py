@@ -8,8 +8,8 @@ from itertools import pairwise
 import sympy as sp
 from sympy.core.relational import Relational
 
+from markovdecon.numerics.conditions import with_conditions
 from markovdecon.numerics.ranges import Range, Ranges
-from markovdecon.numerics.regions import with_conditions
 
 
 def resolved(node: sp.Basic, known: dict[sp.Symbol, Range], arithmetic: Ranges) -> sp.Basic:

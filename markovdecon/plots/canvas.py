@@ -11,7 +11,6 @@ from matplotlib.ticker import MaxNLocator
 from markovdecon.files.writing import output
 
 SIZE = (7.0, 4.4)
-PICTURES = (".png", ".svg", ".pdf")
 
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str, whole_x: bool = False) -> Axes:

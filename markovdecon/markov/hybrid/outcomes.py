@@ -13,7 +13,7 @@ from markovdecon.errors import InputError
 from markovdecon.markov.spans import Block
 from markovdecon.numerics.charts import COORDINATE, Chart
 from markovdecon.numerics.compiling import array_function
-from markovdecon.numerics.regions import with_conditions
+from markovdecon.numerics.conditions import with_conditions
 from markovdecon.numerics.resolving import polynomial_roots
 
 if TYPE_CHECKING:

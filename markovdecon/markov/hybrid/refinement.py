@@ -202,7 +202,7 @@ class Refinement:
             change = abs(fine.reading.value - coarse.reading.value)
             if change <= self._tolerance / 2 * fine.scale or not content:
                 break
-        dropped = (resolution.floor * fine.height * (fine.reading.depth**2 + 100)) if fine.scale else 0.0
+        dropped = resolution.floor * fine.height * (fine.reading.depth**2 + 100)
         rounding = 500 * (fine.reading.depth + 4) * EPSILON * fine.scale
         unresolved = 4 * fine.roughness.sum() + 100 * fine.leaks.sum()
         radius = 4 * change + unresolved + dropped + rounding

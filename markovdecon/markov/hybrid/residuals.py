@@ -15,14 +15,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
-from flint import acb, acb_poly, arb, arb_poly, ctx, fmpz_poly
+from flint import acb, arb, ctx
 
 from markovdecon.errors import AnalysisError
 from markovdecon.markov.hybrid.bounds import Box, branches_on, coordinate_ball, in_chart
 from markovdecon.markov.hybrid.potential import Panel, Potential
 from markovdecon.numerics.balls import ComplexBalls, ball_function, constant_ball, evaluator
 from markovdecon.numerics.charts import COORDINATE
-from markovdecon.numerics.exponentials import Held, Peak
+from markovdecon.numerics.chebyshev import (
+    RHO,
+    Kink,
+    Polynomial,
+    Term,
+    ellipse_around,
+    interpolated,
+    magnitude,
+)
+from markovdecon.numerics.exponentials import Held, LogAddExp, Peak
 from markovdecon.numerics.ranges import INFINITY, Ranges, between
 from markovdecon.numerics.regions import Region, partition
 from markovdecon.numerics.resolving import Cell, resolved
@@ -30,29 +39,10 @@ from markovdecon.numerics.resolving import Cell, resolved
 if TYPE_CHECKING:
     from markovdecon.markov.hybrid.kernel import HybridKernel
 
-_MOST_DEGREE, _RHO = 22, 4
 _GAUSS, _GAUSS_RHO = 10, 7
-# Above the Lebesgue constant of up to that many Chebyshev points.
-_LEBESGUE = 3
 _NARROWEST = 2.0**-34
 # Evaluations of the density: a count, so that the result does not depend on the machine.
 _MOST_WORK = 8_000_000
-
-
-class _Kink(Exception):
-    """The formulas change inside the box."""
-
-
-def _ellipse(ball: arb, rho: int) -> acb:
-    """A rectangle around the Bernstein ellipse of an interval."""
-    return acb(
-        ball.mid() + arb(0, 1) * ball.rad() * (rho + 1 / arb(rho)) / 2,
-        arb(0, 1) * ball.rad() * (rho - 1 / arb(rho)) / 2,
-    )
-
-
-def _most(ball: Any) -> arb:
-    return abs(ball).upper() if ball.is_finite() else INFINITY
 
 
 @lru_cache(maxsize=4096)
@@ -66,15 +56,6 @@ def _function(expression: sp.Expr, symbols: tuple[sp.Symbol, ...], bits: int) ->
 
 
 @dataclass(frozen=True)
-class _Term:
-    """A part of the residual: its value at real coordinates, a bound on the ellipse, and an error."""
-
-    value: Callable[[arb], arb]
-    bound: arb
-    error: arb
-
-
-@dataclass(frozen=True)
 class _Place:
     cell: Cell
     span: arb
@@ -85,48 +66,6 @@ class _Place:
 
 def _is_sliver(span: arb) -> bool:
     return bool(span.rad() < _NARROWEST * (1 + abs(span.mid())))
-
-
-def _interpolated(
-    analytic: Callable[[], list[_Term]], span: arb, tolerance: float
-) -> tuple[list[arb], arb] | None:
-    """Chebyshev coefficients for the sum of some terms, and how far that is from them; None if too far."""
-    try:
-        terms = analytic()
-    except _Kink:
-        return None
-    error, bound = sum((t.error for t in terms), arb(0)), sum((t.bound for t in terms), arb(0))
-    strays = {n: 4 * bound * arb(_RHO) ** -n / (_RHO - 1) for n in range(4, _MOST_DEGREE + 1)}
-    degree = next((n for n, stray in strays.items() if stray <= tolerance / 4), None)
-    # Halving a small box does not lessen the error of its quadrature.
-    if degree is None or not (error <= tolerance or (error.is_finite() and span.rad() < 0.3)):
-        return None
-    cosines = [(arb(k) / degree).cos_pi() for k in range(2 * degree)]
-    halved = [1 if k % degree else 0.5 for k in range(degree + 1)]
-    values = [
-        w * sum(term.value(span.mid() + span.rad() * x) for term in terms)
-        for w, x in zip(halved, cosines, strict=False)
-    ]
-    sums = (
-        sum(value * cosines[j * k % (2 * degree)] for k, value in enumerate(values))
-        for j in range(degree + 1)
-    )
-    return [2 * w * total / degree for w, total in zip(halved, sums, strict=True)], strays[degree] + (
-        _LEBESGUE + 1
-    ) * error
-
-
-class Polynomial:
-    """A Chebyshev series on a span, for real or complex balls."""
-
-    def __init__(self, coefficients: list[arb], span: arb) -> None:
-        self._real: Any = sum(c * arb_poly(fmpz_poly.chebyshev_t(k)) for k, c in enumerate(coefficients))
-        self._complex, self._span = acb_poly(self._real), span
-
-    def __call__(self, t: Any) -> Any:
-        return (self._complex if isinstance(t, acb) else self._real)(
-            (t - self._span.mid()) / self._span.rad()
-        )
 
 
 class Residuals:
@@ -167,9 +106,9 @@ class Residuals:
         if index is None or _is_sliver(span):
             place = _Place(box.cell, span, level, False)
             terms = [self._own_term(index, place, lambda t: 0), *self._step_terms(place)]
-            return _most(sum(term.value(span) + arb(0, 1) * term.error for term in terms))
+            return magnitude(sum(term.value(span) + arb(0, 1) * term.error for term in terms))
         self.work += 2000
-        found = _interpolated(lambda: self._step_terms(_Place(box.cell, span, level, True)), span, tolerance)
+        found = interpolated(lambda: self._step_terms(_Place(box.cell, span, level, True)), span, tolerance)
         if found is None:
             return max(self.over(index, half, level, tolerance) for half in box.halves())
         return (found[1] + self._with_step(index, box, level, tolerance, Polynomial(found[0], span))).upper()
@@ -179,8 +118,8 @@ class Residuals:
         span = box.low.union(box.high)
         self.work += 300
         if _is_sliver(span) or self.work > _MOST_WORK:
-            return _most(self._own_term(index, _Place(box.cell, span, level, False), step).value(span))
-        found = _interpolated(
+            return magnitude(self._own_term(index, _Place(box.cell, span, level, False), step).value(span))
+        found = interpolated(
             lambda: [self._own_term(index, _Place(box.cell, span, level, True), step)], span, tolerance
         )
         if found is None:
@@ -202,13 +141,13 @@ class Residuals:
         function, level = _function(plain, (COORDINATE, self._kernel.level), ctx.prec), arb(place.level)
         return lambda t: function(t, level)
 
-    def _simple(self, function: Callable[..., Any], place: _Place, error: arb | None = None) -> _Term:
-        bound = _most(function(_ellipse(place.span, _RHO))) if place.is_analytic else arb(0)
+    def _simple(self, function: Callable[..., Any], place: _Place, error: arb | None = None) -> Term:
+        bound = magnitude(function(ellipse_around(place.span, RHO))) if place.is_analytic else arb(0)
         if not bound.is_finite():
-            raise _Kink
-        return _Term(function, bound, arb(0) if error is None else error)
+            raise Kink
+        return Term(function, bound, arb(0) if error is None else error)
 
-    def _own_term(self, index: int | None, place: _Place, step: Callable[..., Any]) -> _Term:
+    def _own_term(self, index: int | None, place: _Place, step: Callable[..., Any]) -> Term:
         f, v = self._of(self._function, place), self._v
         here = (
             (lambda t: v.at_point(place.cell.lower, place.level))
@@ -217,19 +156,21 @@ class Residuals:
         )
         return self._simple(lambda t: f(t) - here(t) + step(t) - self._centre, place)
 
-    def _step_terms(self, place: _Place) -> list[_Term]:
+    def _step_terms(self, place: _Place) -> list[Term]:
         terms, v = [], self._v
         for number, move in enumerate(self._kernel.moves):
             weight = self._of(move.probability, place)
             if weight(place.span).is_zero():
                 continue
-            terms.append(_Term(lambda t: arb(0), arb(0), self._dropped * v.size * _most(weight(place.span))))
+            terms.append(
+                Term(lambda t: arb(0), arb(0), self._dropped * v.size * magnitude(weight(place.span)))
+            )
             for branch in branches_on(self._kernel, number, place.cell):
                 guards = {self._plain(in_chart(guard, self._kernel._chart), place) for guard in branch.guards}
                 if sp.false in guards:
                     continue
                 if guards - {sp.true} and place.is_analytic:
-                    raise _Kink
+                    raise Kink
                 share = arb(0.5, 0.5) if guards - {sp.true} else arb(1)
                 factor = self._simple(lambda t, weight=weight, share=share: weight(t) * share, place)
                 terms += [
@@ -242,6 +183,7 @@ class Residuals:
         """The next coordinate as a + b · signal."""
         signal = self._kernel.noise.symbol
         target = in_chart(memory, self._kernel._chart, True).replace(Held, lambda x: x)
+        target = target.replace(LogAddExp, lambda x, y: _with_common_slope(x, y, signal))
         slope = sp.expand(target.diff(signal))
         if not slope.is_number or any(f.has(signal) for f in target.atoms(sp.Function)):
             raise AnalysisError(
@@ -250,7 +192,7 @@ class Residuals:
             )
         return target.subs(signal, 0), slope
 
-    def _branch(self, branch: Region, shift: sp.Expr, place: _Place) -> list[_Term]:
+    def _branch(self, branch: Region, shift: sp.Expr, place: _Place) -> list[Term]:
         (jump, memory), noise = branch.values, self._kernel.noise
         start, slope = self._line(memory)
         if slope == 0:
@@ -275,7 +217,7 @@ class Residuals:
 
     def _atom(
         self, memory: sp.Expr, target: sp.Expr, mass: Callable[..., Any], level: int, place: _Place
-    ) -> _Term:
+    ) -> Term:
         if any(box.cell.lower == memory for box in self._v.points):
             return self._simple(lambda t: mass(t) * self._v.at_point(memory, level), place)
         landing = (
@@ -284,9 +226,9 @@ class Residuals:
             else self._of(target, place, True)
         )
         if not (reach := landing(place.span)).is_finite():
-            return _Term(lambda t: arb(0), arb(0), self._v.size)
+            return Term(lambda t: arb(0), arb(0), self._v.size)
         index = self._v.index_at(float(reach))
-        error = self._v.mismatch(index, level, reach, True) * _most(mass(place.span))
+        error = self._v.mismatch(index, level, reach, True) * magnitude(mass(place.span))
         return self._simple(lambda t: mass(t) * self._v.panel(index, level)(landing(t)), place, error)
 
     def _cut(self, width: float) -> tuple[list[arb], list[float], list[int]]:
@@ -321,11 +263,11 @@ class Residuals:
         density: Callable[..., Any],
         level: int,
         place: _Place,
-    ) -> list[_Term]:
+    ) -> list[Term]:
         """∫ v(t') · density((t' - start) / slope - shift) / |slope| over t' between the limits' images."""
         span, ellipse, inverse = (
             place.span,
-            _ellipse(place.span, _RHO) if place.is_analytic else None,
+            ellipse_around(place.span, RHO) if place.is_analytic else None,
             1 / slope,
         )
         ends = [
@@ -340,8 +282,8 @@ class Residuals:
         edges, marks, owners = self._grid(width)
         if (place.is_analytic and not first < last) or not edges[0] < needed < edges[-1]:
             if place.is_analytic and not first < last:
-                raise _Kink
-            return [_Term(lambda t: arb(0), arb(0), self._v.size)]
+                raise Kink
+            return [Term(lambda t: arb(0), arb(0), self._v.size)]
 
         def piece_at(ball: arb) -> int:
             return min(max(bisect_right(marks, float(ball)) - 1, 0), len(owners) - 1)
@@ -350,16 +292,16 @@ class Residuals:
             return start(t) + slope * shift(t)
 
         def height(where: Any, middle: Any) -> arb:
-            return _most(density(acb((where - middle) * inverse)) * inverse)
+            return magnitude(density(acb((where - middle) * inverse)) * inverse)
 
         middles = centre(span), ellipse is not None and centre(ellipse)
 
         def gauss_error(panel: Panel, part: arb) -> arb:
-            around = _ellipse(part, _GAUSS_RHO)
+            around = ellipse_around(part, _GAUSS_RHO)
             return (
                 5
                 * part.rad()
-                * _most(panel(around))
+                * magnitude(panel(around))
                 * height(around, middles[0])
                 * arb(_GAUSS_RHO) ** (2 - 2 * _GAUSS)
                 / (_GAUSS_RHO**2 - 1)
@@ -382,9 +324,11 @@ class Residuals:
             ) * height(part, middles[0])
             if ellipse is not None:
                 path = acb(edges[piece]).union(end(ellipse))
-                bound += _most(end(ellipse) - edges[piece]) * _most(panel(path)) * height(path, middles[1])
+                bound += (
+                    magnitude(end(ellipse) - edges[piece]) * magnitude(panel(path)) * height(path, middles[1])
+                )
         if place.is_analytic and not (bound.is_finite() and error.is_finite()):
-            raise _Kink
+            raise Kink
 
         def value(t: arb) -> arb:
             middle, total = centre(t), arb(0)
@@ -398,14 +342,22 @@ class Residuals:
                 total += w * density((x - middle) * inverse)
             return total * abs(inverse) if first < last else (total * abs(inverse)).union(arb(0))
 
-        return [_Term(value, bound, error)]
+        return [Term(value, bound, error)]
 
 
-def _scaled(term: _Term, factor: _Term, place: _Place) -> _Term:
-    return _Term(
+def _with_common_slope(x: sp.Expr, y: sp.Expr, signal: sp.Symbol) -> sp.Expr:
+    """log(exp(x) + exp(y)), with the signal taken out if it is in both alike."""
+    slope = sp.expand(x.diff(signal))
+    if not slope.is_number or sp.expand(y.diff(signal)) != slope:
+        return LogAddExp(x, y)
+    return slope * signal + LogAddExp(x.subs(signal, 0), y.subs(signal, 0))
+
+
+def _scaled(term: Term, factor: Term, place: _Place) -> Term:
+    return Term(
         lambda t: term.value(t) * factor.value(t),
         term.bound * factor.bound,
-        term.error * _most(factor.value(place.span)),
+        term.error * magnitude(factor.value(place.span)),
     )
 
 

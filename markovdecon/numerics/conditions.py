@@ -1,0 +1,70 @@
+"""The conditions inside an expression, and the signs that sympy can vouch for."""
+
+from functools import lru_cache
+from typing import Any
+
+import sympy as sp
+from sympy.core.relational import Relational
+
+from markovdecon.numerics.inexact import Inexact
+
+# Symbols known to lie strictly between two numbers.
+Ranges = tuple[tuple[sp.Symbol, sp.Expr, sp.Expr], ...]
+
+
+def with_conditions(expression: sp.Basic, only: sp.Symbol | None = None) -> sp.Basic:
+    """Spell out Abs, Min, Max, sign and Heaviside as Piecewise: all, or those in ``only`` alone."""
+
+    def extreme(compare: type, first: sp.Expr, *others: sp.Expr) -> sp.Expr:
+        rest = extreme(compare, *others) if others else first
+        return _choice(compare(first, rest, evaluate=False), first, rest) if others else first
+
+    spelled: dict[type, Any] = {
+        sp.Abs: lambda x: _choice(x < 0, -x, x),
+        sp.Max: lambda *xs: extreme(sp.Gt, *xs),
+        sp.Min: lambda *xs: extreme(sp.Lt, *xs),
+        sp.sign: lambda x: _choice(x > 0, 1, _choice(x < 0, -1, 0)),
+        sp.Heaviside: lambda x, half: _choice(x > 0, 1, _choice(x < 0, 0, half)),
+    }
+    return expression.replace(
+        lambda node: node.func in spelled and (only is None or node.free_symbols == {only}),
+        lambda node: spelled[node.func](*node.args),
+    )
+
+
+def _choice(condition: sp.Basic, yes: sp.Expr, no: sp.Expr) -> sp.Expr:
+    return sp.Piecewise((yes, condition), (no, True))
+
+
+@lru_cache(maxsize=4096)
+def known_sign(expression: sp.Expr, ranges: Ranges = ()) -> int | None:
+    """The sign that ``expression`` has for all values of its symbols, or None if sympy cannot tell."""
+    if expression.has(sp.Piecewise, sp.nan):
+        return None
+    if expression.is_number and expression.has(Inexact) and abs(expression.evalf()) < 1e-13:
+        return 0
+    odds = [(symbol, lower, upper, sp.Dummy(positive=True)) for symbol, lower, upper in ranges]
+    inside = expression.xreplace({s: (lower + upper * x) / (1 + x) for s, lower, upper, x in odds})
+    for form in (lambda: inside, lambda: sp.factor(inside), lambda: sp.expand(inside)):
+        candidate = form()
+        if candidate.is_zero:
+            return 0
+        if candidate.is_extended_positive or candidate.is_extended_negative:
+            return 1 if candidate.is_extended_positive else -1
+    return 0 if expression.is_number and expression.is_finite and sp.simplify(expression) == 0 else None
+
+
+def innermost_relation(values: tuple[sp.Basic, ...]) -> Relational | None:
+    """The first relation that would be evaluated, were the expressions run as a program."""
+    for node in values:
+        if isinstance(node, sp.Piecewise):
+            found = innermost_relation((node.args[0].cond,))
+        else:
+            found = innermost_relation(node.args)
+        if found is not None or isinstance(node, Relational):
+            return node if found is None else found
+    return None
+
+
+def assuming(node: sp.Basic, relation: Relational, holds: sp.Basic) -> sp.Basic:
+    return node.xreplace({relation: holds, ~relation: ~holds})
