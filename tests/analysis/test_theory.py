@@ -260,8 +260,7 @@ def test_a_users_symmetric_density_gives_one_state_an_exact_threshold():
     assert md.OneState(md.System(Hollow(0.5))).decode([0.01]) == [1]
 
 
-def test_a_biased_two_states_is_linear_enough_for_an_enclosure(monkeypatch):
-    monkeypatch.setattr("markovdecon.markov.hybrid.residuals._MOST_WORK", 1_500_000)
+def test_two_states_is_enclosed_on_a_biased_source():
     theory = md.analyze(md.TwoStates(md.System(md.GaussianChannel(0.5), source=md.Bernoulli(0.2))))
     enclosure = theory.ber(certify=True)
-    assert enclosure.basis == "enclosure" and theory.ber().value in enclosure and enclosure.width < 0.01
+    assert enclosure.basis == "enclosure" and theory.ber().value in enclosure and enclosure.width < 1e-6

@@ -149,3 +149,8 @@ def test_several_invariant_laws_are_not_passed_off_as_one():
 
 class TestPeriodicChain(ProcessLaws):
     process = md.FiniteChain.from_networkx(nx.cycle_graph("abcd"), normalize=True)
+
+
+def test_nested_labels_are_sampled_whole():
+    labels = [((0, 1), 0), ((1, 0), 1)]
+    assert md.FiniteChain([[0, 1], [1, 0]], labels).sample(3, labels[0]).tolist() == [*labels, labels[0]]

@@ -349,7 +349,7 @@ class FiniteChain(Kernel):
         path = walk([kernel._matrix.floats() for kernel in kernels], word, first, generator(seed))
         if isinstance(self._labels, range):
             return path
-        plain = len(set(map(type, self._labels))) == 1 and np.ndim(self._labels[0]) == 0
+        plain = len(set(map(type, self._labels))) == 1 and np.isscalar(self._labels[0])
         return (np.array(self._labels) if plain else np.fromiter(self._labels, dtype=object))[path]
 
 
