@@ -161,6 +161,26 @@ class Theory:
         found += [recurrent(kernel, irreducible, drift), ergodic(kernel, drift)]
         return {verdict.claim: verdict for verdict in found + ([] if found[-1] else [exists(kernel, drift)])}
 
+    def to_dict(self) -> dict[str, Any]:
+        """The process, the verdicts and the limit BER, which is None if there is none, as plain data."""
+        try:
+            return self._summary(self.ber(), None)
+        except InvariantLawError:
+            return self._summary(None, None)
+
+    def _summary(self, ber: Estimate | None, horizon: int | None) -> dict[str, Any]:
+        verdicts = self.verdicts()
+        return {
+            "process": repr(self.process),
+            "verdicts": [verdict.to_dict() for verdict in verdicts.values()],
+            "horizon": horizon,
+            "ber": ber and ber.to_dict(),
+            "established": bool(
+                ber and (horizon or ber.basis == "enclosure" or verdicts["unique ergodic law"])
+            ),
+            "notes": list(self.notes),
+        }
+
     def _exact_errors(self) -> ErrorProcess:
         return self._at_sigma(self._derivation, finite=False) if self._derivation.is_finite else self._errors
 

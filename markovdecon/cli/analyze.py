@@ -84,20 +84,9 @@ def _computed(
         ber, rate = theory.ber(horizon, certify=certify, digits=digits), []
     except InvariantLawError as error:
         ber, rate = None, [f"limit BER: none. {error}"]
-    verdicts = theory.verdicts()
-    established = ber is not None and bool(
-        horizon or ber.basis == "enclosure" or verdicts["unique ergodic law"]
-    )
+    data = theory._summary(ber, horizon)
     if ber:
         name = "symbol error rate" if len(decoder.system.source.levels) > 2 else "BER"
-        doubt = "" if established else "; that this limit exists is not proved"
+        doubt = "" if data["established"] else "; that this limit exists is not proved"
         rate = [f"{name} of {horizon:,} symbols: {ber}" if horizon else f"limit {name}: {ber}{doubt}"]
-    data = {
-        "process": repr(theory.process),
-        "verdicts": [verdict.to_dict() for verdict in verdicts.values()],
-        "horizon": horizon,
-        "ber": ber and ber.to_dict(),
-        "established": established,
-        "notes": theory.notes,
-    }
     return {"data": data, "rate": [*rate, *theory.notes], "latex": latex and theory.formulas().latex()}

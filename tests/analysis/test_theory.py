@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -264,3 +266,10 @@ def test_two_states_is_enclosed_on_a_biased_source():
     theory = md.analyze(md.TwoStates(md.System(md.GaussianChannel(0.5), source=md.Bernoulli(0.2))))
     enclosure = theory.ber(certify=True)
     assert enclosure.basis == "enclosure" and theory.ber().value in enclosure and enclosure.width < 1e-6
+
+
+def test_a_theory_converts_to_plain_data():
+    found = json.loads(json.dumps(theory_of(md.OneState).to_dict()))
+    assert found["established"] and found["ber"]["value"] == pytest.approx(0.257023210391)
+    lost = md.analyze(rule_decoder(lambda r, m: md.Step(when(r > HALF), 0))).to_dict()
+    assert lost["ber"] is None and not lost["established"]
