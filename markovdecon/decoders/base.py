@@ -161,7 +161,7 @@ class CompiledDecoder(Decoder):
         given = checked_signal(samples)
         laws = self._laws(np.atleast_2d(given))
         laws = laws.reshape(*given.shape, laws.shape[-1])
-        return laws[..., 1].copy() if laws.shape[-1] == 2 else laws
+        return (laws[..., 1] if laws.shape[-1] == 2 else laws).copy()
 
     @abstractmethod
     def _decide(self, frames: np.ndarray) -> np.ndarray:
@@ -169,7 +169,7 @@ class CompiledDecoder(Decoder):
 
     @abstractmethod
     def _laws(self, frames: np.ndarray) -> np.ndarray:
-        """Posteriors of shape (frames, K, levels)."""
+        """Posteriors of shape (frames, K, levels), which the next call may overwrite."""
 
 
 def check_criterion(criterion: str) -> None:

@@ -44,21 +44,27 @@ def _drop_common_taint(weight: np.ndarray, taint: np.ndarray, in_logs: bool) -> 
 
 
 def posteriors(tables: Tables, frames: np.ndarray, delay: int | None, best_path: bool = False) -> np.ndarray:
-    """The law of each symbol, given ``delay`` more samples or all. With ``best_path``, Viterbi's choice."""
+    """The law of each symbol, given ``delay`` more samples or all. With ``best_path``, Viterbi's choice.
+
+    The next call overwrites the result.
+    """
     count, length = frames.shape
-    laws, done = np.empty((count, length, tables.symbols)), np.zeros(count, dtype=bool)
+    laws = scratch("laws", frames.size * tables.symbols).reshape(count, length, tables.symbols)
+    done = np.zeros(count, dtype=bool)
     delay = None if delay is None or delay >= length else delay
     per_row = length * (len(tables.edges) + tables.nodes)
     rows = 1 + 127 * (tables.reach or 0)
     if per_row * min(rows, 8) <= _EASY_CELLS:
-        cells, scalings = scratch("tape", min(per_row * rows, _EASY_CELLS)), scratch("scalings", 2 * length)
-        steps = scratch("steps", 4 * length).view(np.int64).reshape(-1, 4)
-        work = _blank_work(tables, rows, 0, 0)._replace(
-            steps=steps, cells=cells, scalings=scalings.reshape(-1, 2)
+        work = Work(
+            np.empty(4, dtype=np.int64),
+            np.empty((2, tables.nodes, rows)),
+            scratch("steps", 4 * length).view(np.int64).reshape(length, 4),
+            scratch("tape", min(per_row * rows, _EASY_CELLS)),
+            scratch("scalings", 2 * length).reshape(length, 2),
         )
         lag = length if delay is None else delay
         done = recursions.easy_frames(tables, work, frames, MAXIMA if best_path else None, lag, laws)
-    for frame in np.flatnonzero(~done):
+    for frame in (~done).nonzero()[0]:
         run = Pass(tables, delay, best_path, f"{frame}, " * (count > 1), forgetful=False)
         timely = run.advance(frames[frame])
         laws[frame, : len(timely)] = timely

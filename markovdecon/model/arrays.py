@@ -29,7 +29,8 @@ def checked_signal(values: Any, name: str = "samples", offset: int = 0) -> np.nd
         raise InputError(f"{name} must be real numbers, not {array.dtype} values")
     if array.ndim not in (1, 2):
         raise InputError(f"{name} must have the shape (K,) or (frames, K), not {array.shape}")
-    array = np.require(array, float, ["C", "W", "A", "E"])
+    if array.dtype != float or not array.flags.carray:
+        array = np.array(array, dtype=float, order="C")
     if not (finite := np.isfinite(array)).all():
         value = array[~finite][0]
         cause = "NaN" if np.isnan(value) else f"infinite ({value})"

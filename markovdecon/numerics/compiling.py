@@ -1,5 +1,6 @@
 """From sympy to floats: numpy functions for arrays, and numba functions for recursions."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial, reduce
 from types import SimpleNamespace
@@ -33,16 +34,38 @@ def array_function(expression: sp.Basic, symbols: tuple[sp.Symbol, ...]) -> Call
     """A function of float arrays, one per symbol, whose result has their broadcast shape."""
     require_only(expression, symbols)
     prepared = _with_float_constants(with_accurate_tails(expression))
-    function = sp.lambdify(symbols, prepared, [_FOR_ARRAYS, "scipy", "numpy"], docstring_limit=0)
+    function = sp.lambdify(
+        symbols, prepared, [_FOR_ARRAYS, "scipy", "numpy"], docstring_limit=0, cse=_shared_calls
+    )
 
     def evaluate(*arrays: Any) -> np.ndarray:
         floats = [np.asarray(array, dtype=float) for array in arrays]
         # Both sides of a Piecewise are computed, and the unused one may be undefined.
         with np.errstate(all="ignore"):
             result = np.asarray(function(*floats), dtype=float)
-        return np.broadcast_to(result, np.broadcast_shapes(*(array.shape for array in floats)))
+        shape = np.broadcast(*floats).shape
+        is_fresh = result.shape == shape and not any(result is array for array in floats)
+        return result if is_fresh else np.broadcast_to(result, shape)
 
     return evaluate
+
+
+def _shared_calls(expression: sp.Basic) -> tuple[list[tuple[sp.Symbol, sp.Expr]], sp.Basic]:
+    """Name each call that repeats. sympy's own cse would also regroup sums, and so change their rounding."""
+    counts, names = Counter(sp.preorder_traversal(expression)), dict[sp.Basic, sp.Symbol]()
+    steps: list[tuple[sp.Symbol, sp.Expr]] = []
+
+    def named(node: sp.Basic) -> sp.Basic:
+        if node in names or not node.args:
+            return names.get(node, node)
+        rebuilt = node.func(*map(named, node.args))
+        is_call = isinstance(node, sp.Function) and isinstance(node, sp.Expr)
+        if is_call and counts[node] > 1 and not node.has(sp.Piecewise):
+            names[node] = sp.Symbol(f"_call{len(steps)}")
+            steps.append((names[node], rebuilt))
+        return names.get(node, rebuilt)
+
+    return steps, named(expression)
 
 
 def require_only(expression: sp.Basic, symbols: Sequence[sp.Symbol]) -> None:

@@ -16,7 +16,9 @@ def gauss_points(left: np.ndarray, right: np.ndarray, order: int) -> tuple[np.nd
     """Nodes and weights of shape (intervals, order)."""
     nodes, weights = gauss_rule(order)
     half = ((right - left) / 2)[:, None]
-    return left[:, None] + half * (1 + nodes), half * weights
+    points = half * (1 + nodes)
+    points += left[:, None]
+    return points, half * weights
 
 
 def resolving_edges(

@@ -15,6 +15,6 @@ def scratch(purpose: str, size: int) -> np.ndarray:
     """Floats that are this thread's until it next asks for the same purpose."""
     if size > _MOST_KEPT:
         return np.empty(size)
-    if len(vars(_kept).get(purpose, ())) < max(size, 1):
-        vars(_kept)[purpose] = np.empty(max(size, 1))
-    return vars(_kept)[purpose][:size]
+    if (kept := getattr(_kept, purpose, None)) is None or len(kept) < size:
+        setattr(_kept, purpose, kept := np.empty(size))
+    return kept[:size]

@@ -233,8 +233,20 @@ def coverage():
         )
 
 
+def proofs():
+    for snr_db in (0, 5, 10):
+        seconds, found = timed(partial(md.analyze(md.TwoStates(at_snr(snr_db))).ber, certify=True), 0)
+        print(f"Two States at {snr_db:>2} dB: enclosed to {found.width / found.value:.0e}, {seconds:.0f} s")
+    for sigma in (0.3, 1, 3):
+        process = md.analyze(md.TwoStates(md.System(md.GaussianChannel(sigma)))).process
+        seconds, verdict = timed(partial(md.check_drift, process), 0)
+        print(f"Two States' drift at σ = {sigma}, with a search for V: {verdict.status}, {seconds:.1f} s")
+
+
 if __name__ == "__main__":
-    groups = {group.__name__: group for group in (ber, bcjr, simulate, chains, growth, startup, coverage)}
+    groups = {
+        group.__name__: group for group in (ber, bcjr, simulate, chains, growth, startup, coverage, proofs)
+    }
     if unknown := set(sys.argv[1:]) - groups.keys():
         raise SystemExit(f"no group {unknown.pop()}; there are {', '.join(groups)}")
     for name in sys.argv[1:] or groups:

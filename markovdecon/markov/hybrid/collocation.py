@@ -14,17 +14,20 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from markovdecon.errors import AccuracyError, InputError
-from markovdecon.markov.hybrid.mesh import Mesh, to_legendre
+from markovdecon.markov.hybrid.mesh import Mesh, to_chebyshev
 from markovdecon.markov.hybrid.outcomes import Outcome, at_state, common_chart, on_arrays, outcomes, pooled
 from markovdecon.markov.spans import Block
 from markovdecon.numerics.charts import Chart
 from markovdecon.numerics.jitting import jit
 from markovdecon.numerics.quadrature import gauss_points
+from markovdecon.numerics.scratch import scratch
 
 if TYPE_CHECKING:
     from markovdecon.markov.hybrid.kernel import HybridKernel
 
 _ROWS_AT_ONCE = 2000
+# Few enough for their arrays to stay in the processor's cache.
+_PIECES_AT_ONCE = 2048
 
 
 class MemoryOutside(InputError):
@@ -55,13 +58,16 @@ def _cut_at_edges(
     )
     counts = np.maximum(last - first, 0) * np.isfinite(reached).all(axis=0)
     piece = np.repeat(np.arange(len(index)), counts)
-    edge = edges[first[piece] + np.arange(len(piece)) - np.repeat(np.cumsum(counts) - counts, counts)]
+    rank = np.arange(len(piece)) - (np.cumsum(counts) - counts)[piece]
+    edge = edges[np.where((reached[0] <= reached[1])[piece], first[piece] + rank, last[piece] - 1 - rank)]
     cuts = _crossings(lambda which, x: outcome.target(index[piece[which]], x) - edge[which], *ends[:, piece])
-    owners, marks = np.r_[np.arange(len(index)), piece], np.r_[left, cuts]
-    order = np.lexsort((marks, owners))
-    owners, marks = owners[order], marks[order]
-    is_last = np.r_[owners[1:] != owners[:-1], True]
-    return index[owners], marks, np.where(is_last, right[owners], np.roll(marks, -1))
+    # The cuts come in order unless the next coordinate turns back inside a piece.
+    if ((np.diff(cuts) < 0) & (np.diff(piece) == 0)).any():
+        cuts = cuts[np.lexsort((cuts, piece))]
+    index, left, right = (np.repeat(part, counts + 1) for part in pieces)
+    places = np.arange(len(piece)) + piece
+    right[places] = left[places + 1] = cuts
+    return index, left, right
 
 
 def _crossings(
@@ -89,29 +95,27 @@ def _crossings(
 def _add_moments(
     moments: np.ndarray, rows: np.ndarray, at: np.ndarray, mass: np.ndarray, edges: np.ndarray, order: int
 ) -> None:
-    """Add each mass times the Legendre polynomials of its panel. Beyond the edges they are constant."""
+    """Add each mass times the Chebyshev polynomials of its panel. Beyond the edges they are constant."""
     panel = 0
-    growth, memory = (
-        (2.0 * np.arange(order) + 1) / (np.arange(order) + 1),
-        np.arange(order) / (np.arange(order) + 1.0),
-    )
     for i in range(len(rows)):
+        row = moments[rows[i]]
         for q in range(at.shape[1]):
             t = min(max(at[i, q], edges[0]), edges[-1])
             if not edges[panel] <= t <= edges[panel + 1]:
                 panel = min(max(np.searchsorted(edges, t) - 1, 0), len(edges) - 2)
             x = 2 * (t - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1
-            before, current = 0.0, mass[i, q]
-            for k in range(order):
-                moments[rows[i], panel * order + k] += current
-                before, current = current, growth[k] * x * current - memory[k] * before
+            before, current = x * mass[i, q], mass[i, q]
+            for k in range(np.uint64(panel * order), np.uint64(panel * order + order)):
+                row[k] += current
+                before, current = current, 2 * x * current - before
 
 
 @dataclass
 class _Rows:
     """Rows of the matrix, by jump, and the mass that landed beyond the mesh's edges."""
 
-    by_jump: dict[int, np.ndarray]
+    jumps: list[int]
+    blocks: np.ndarray
     beyond: np.ndarray
 
 
@@ -119,48 +123,51 @@ def _landing(
     outcome: Outcome, kernel: "HybridKernel", chart: Chart, mesh: Mesh, floor: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """From each state: the next coordinate's weights on the nodes, and its mass beyond the mesh."""
-    pieces, count, span = (
-        _pieces(outcome, kernel.noise.cells(floor)),
-        len(outcome.rows),
-        mesh.panels * mesh.order,
-    )
+    pieces: tuple[np.ndarray, ...] = _pieces(outcome, kernel.noise.cells(floor))
     if not len(pieces[0]):
         return None
-    index, left, right = pieces if outcome.is_atom else _cut_at_edges(outcome, pieces, mesh.edges)
-    noise, weights = gauss_points(left, right, max(mesh.order, 8))
-    mass, block = kernel.noise.density_at(noise) * weights, np.zeros((count, mesh.size))
-    if outcome.is_atom:
-        noise, mass = noise[:, :1], mass.sum(axis=1, keepdims=True)
-    reached = np.array(outcome.target(index[:, None], noise))
-    outside = ~((reached >= mesh.edges[0] - 1e-12) & (reached <= mesh.edges[-1] + 1e-12))
-    if (wrong := np.isnan(reached) if chart.log_odds else outside).any():
-        values = chart.value_at(reached[np.arange(len(index)), wrong.argmax(axis=1)])
-        place = at_state(wrong.any(axis=1), values, chart, *outcome.states[:2, index])
-        raise MemoryOutside(
-            f"the memory must stay in [{chart.lower}, {chart.upper}], but its next value is {place}"
-        )
-    if outcome.is_atom:
-        point = mesh.point_at(reached[:, 0])
-        np.add.at(block, (index[point >= 0], span + point[point >= 0]), mass[point >= 0, 0])
-        mass[point >= 0] = 0
-    _add_moments(block, index, reached, mass, mesh.edges, mesh.order)
-    block[:, :span] = (block[:, :span].reshape(-1, mesh.order) @ to_legendre(mesh.order)).reshape(count, span)
-    return block, np.bincount(index, np.einsum("iq,iq->i", mass, outside), count)
+    pieces = pieces if outcome.is_atom else _cut_at_edges(outcome, pieces, mesh.edges)
+    count, span = len(outcome.rows), mesh.panels * mesh.order
+    block, beyond = np.zeros((count, mesh.size)), np.zeros(count)
+    for first in range(0, len(pieces[0]), _PIECES_AT_ONCE):
+        index, left, right = (part[first : first + _PIECES_AT_ONCE] for part in pieces)
+        noise, mass = gauss_points(left, right, max(mesh.order, 8))
+        mass *= kernel.noise.density_at(noise)
+        if outcome.is_atom:
+            noise, mass = noise[:, :1], mass.sum(axis=1, keepdims=True)
+        reached = np.require(outcome.target(index[:, None], noise), requirements=["C", "W"])
+        outside = ~((reached >= mesh.edges[0] - 1e-12) & (reached <= mesh.edges[-1] + 1e-12))
+        if (wrong := np.isnan(reached) if chart.log_odds else outside).any():
+            values = chart.value_at(reached[np.arange(len(index)), wrong.argmax(axis=1)])
+            place = at_state(wrong.any(axis=1), values, chart, *outcome.states[:2, index])
+            raise MemoryOutside(
+                f"the memory must stay in [{chart.lower}, {chart.upper}], but its next value is {place}"
+            )
+        if outcome.is_atom:
+            point = mesh.point_at(reached[:, 0])
+            np.add.at(block, (index[point >= 0], span + point[point >= 0]), mass[point >= 0, 0])
+            mass[point >= 0] = 0
+        _add_moments(block, index, reached, mass, mesh.edges, mesh.order)
+        if outside.any():
+            beyond += np.bincount(index, (mass * outside).sum(axis=1), count)
+    block[:, :span] = (block[:, :span].reshape(-1, mesh.order) @ to_chebyshev(mesh.order)).reshape(-1, span)
+    return block, beyond
 
 
 def _rows(
     kernel: "HybridKernel", chart: Chart, mesh: Mesh, floor: float, t: np.ndarray, d: np.ndarray
 ) -> _Rows:
-    result, total = _Rows({}, np.zeros(len(t))), np.zeros(len(t))
+    jumps = sorted({int(branch.values[0]) for _, branches in kernel._generic for branch in branches})
+    blocks = scratch("rows", len(jumps) * len(t) * mesh.size).reshape(len(jumps), len(t), mesh.size)
+    blocks[:] = 0
+    result, total = _Rows(jumps, blocks, np.zeros(len(t))), np.zeros(len(t))
     for distinct, group in pooled(outcomes(kernel, chart, t, d), kernel.level):
         if (found := _landing(distinct, kernel, chart, mesh, floor)) is None:
             continue
         block, beyond = found
         masses = block.sum(axis=1)
         for outcome, index in group:
-            if outcome.jump not in result.by_jump:
-                result.by_jump[outcome.jump] = np.zeros((len(t), mesh.size))
-            _add_rows(result.by_jump[outcome.jump], outcome.rows, outcome.weight, block, index)
+            _add_rows(blocks[jumps.index(outcome.jump)], outcome.rows, outcome.weight, block, index)
             result.beyond[outcome.rows] += outcome.weight * beyond[index]
             total[outcome.rows] += outcome.weight * masses[index]
     if (wrong := ~(np.abs(total - 1) < 1e-9)).any():
@@ -180,6 +187,20 @@ def _add_rows(
             into[j] += weights[i] * row[j]
 
 
+@jit
+def _packed(blocks: np.ndarray, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries, columns and row starts of a CSR matrix. ``firsts`` has the first column of each block."""
+    count, starts = np.count_nonzero(blocks), np.zeros(blocks.shape[1] + 1, dtype=np.int32)
+    entries, columns, place = np.empty(count + 1), np.empty(count + 1, dtype=np.int32), np.uint64(0)
+    for row in range(blocks.shape[1]):
+        for jump in range(len(blocks)):
+            for j in range(blocks.shape[2]):
+                entries[place], columns[place] = blocks[jump, row, j], firsts[row, jump] + j
+                place += np.uint64(blocks[jump, row, j] != 0)
+        starts[row + 1] = place
+    return entries[:count], columns[:count], starts
+
+
 def check_moves(kernel: "HybridKernel") -> None:
     """Refuse a kernel that, at some sample of states, loses mass or leaves its state space."""
     chart = kernel._chart
@@ -192,7 +213,8 @@ def check_moves(kernel: "HybridKernel") -> None:
         x.ravel() for x in np.meshgrid(chart.coordinate_of(values), np.array(sorted(levels), dtype=float))
     )
     mesh = Mesh(np.array([-1.0, 1.0]) if chart.log_odds else values[[0, -1]], 2, np.array([-np.inf, np.inf]))
-    for jump, block in _rows(kernel, chart, mesh, 1e-14, t, d).by_jump.items():
+    found = _rows(kernel, chart, mesh, 1e-14, t, d)
+    for jump, block in zip(found.jumps, found.blocks, strict=True):
         leaving = np.array(
             [int(level) + jump not in kernel._clipped(int(level) + jump, int(level) + jump) for level in d]
         )
@@ -236,18 +258,11 @@ class Collocation:
             levels = floors + float(self.window.lower)
             found = _rows(kernel, self._chart, self.mesh, self._floor, self.mesh.nodes()[nodes], levels)
             leaks[2, rows] = found.beyond
-            jumps = sorted(found.by_jump)
-            landings, blocks = (
-                floors[:, None] + jumps,
-                np.stack([found.by_jump[jump] for jump in jumps], axis=1),
-            )
+            landings = floors[:, None] + found.jumps
             outside = np.array([landings < 0, landings >= self.window.size])
-            leaks[:2, rows] = (outside * np.abs(blocks.sum(axis=2))).sum(axis=2)
-            firsts = (landings.clip(0, self.window.size - 1) * width).astype(np.int32)
-            starts = np.arange(len(rows) + 1, dtype=np.int32) * np.int32(len(jumps) * width)
-            columns = firsts[..., None] + np.arange(width, dtype=np.int32)
-            parts.append(sparse.csr_array((blocks.ravel(), columns.ravel(), starts), shape=(len(rows), size)))
-            parts[-1].eliminate_zeros()
+            leaks[:2, rows] = (outside * np.abs(found.blocks.sum(axis=2).T)).sum(axis=2)
+            firsts = landings.clip(0, self.window.size - 1) * width
+            parts.append(sparse.csr_array(_packed(found.blocks, firsts), shape=(len(rows), size)))
         packed, counts = (
             sparse.vstack(parts, format="csr") if len(parts) > 1 else parts[0],
             np.zeros(size + 1, dtype=np.int32),

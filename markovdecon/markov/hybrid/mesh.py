@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 from numpy.polynomial.legendre import legvander
 
 from markovdecon.numerics.quadrature import gauss_points, gauss_rule, resolving_edges
@@ -14,6 +15,12 @@ from markovdecon.numerics.quadrature import gauss_points, gauss_rule, resolving_
 def to_legendre(order: int) -> np.ndarray:
     """The matrix from a polynomial's values at the Gauss nodes to its Legendre coefficients."""
     return np.linalg.inv(legvander(gauss_rule(order)[0], order - 1))
+
+
+@cache
+def to_chebyshev(order: int) -> np.ndarray:
+    """The same to its Chebyshev coefficients, whose recurrence is the quickest."""
+    return np.linalg.inv(chebvander(gauss_rule(order)[0], order - 1))
 
 
 @cache

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -79,10 +79,11 @@ class Outcome:
 def outcomes(kernel: "HybridKernel", chart: Chart, t: np.ndarray, d: np.ndarray) -> Iterator[Outcome]:
     """What can follow the states with the coordinates ``t`` and the levels ``d``."""
 
-    def at(expression: sp.Basic, rows: Any = slice(None)) -> np.ndarray:
+    @cache
+    def at(expression: sp.Basic) -> np.ndarray:
         if expression.is_Number:
-            return np.full(len(t[rows]), float(expression))
-        return on_arrays(expression, kernel, chart)(t[rows], d[rows])
+            return np.full(len(t), float(expression))
+        return on_arrays(expression, kernel, chart)(t, d)
 
     for index, (move, branches) in enumerate(kernel._generic):
         weight, shift = at(move.probability), at(move.shift)
@@ -91,9 +92,9 @@ def outcomes(kernel: "HybridKernel", chart: Chart, t: np.ndarray, d: np.ndarray)
         for branch in branches:
             rows = np.flatnonzero(weight > 0)
             for guard in branch.guards:
-                rows = rows[at(guard, rows) == 1] if len(rows) else rows
+                rows = rows[at(guard)[rows] == 1] if len(rows) else rows
             if len(rows):
-                lower, upper = (at(limit, rows) - shift[rows] for limit in (branch.lower, branch.upper))
+                lower, upper = (at(limit)[rows] - shift[rows] for limit in (branch.lower, branch.upper))
                 jump, memory = branch.values
                 yield Outcome(
                     index,

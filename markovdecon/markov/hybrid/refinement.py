@@ -37,14 +37,17 @@ class Undefined(InputError):
 
 
 @lru_cache(maxsize=64)
+def _kinks(function: sp.Expr) -> set[sp.Basic]:
+    return function.atoms(Relational, sp.Abs, sp.Max, sp.Min, sp.sign, sp.Heaviside)
+
+
+@lru_cache(maxsize=64)
 def breakpoints(
     kernels: tuple["HybridKernel", ...], functions: tuple[sp.Expr, ...], window: Block
 ) -> list[float]:
     """Values of the memory at which a kernel or a function changes its formula, or an atom lands."""
     first = kernels[0]
-    kinks = (
-        node for f in functions for node in f.atoms(Relational, sp.Abs, sp.Max, sp.Min, sp.sign, sp.Heaviside)
-    )
+    kinks = (node for function in functions for node in _kinks(function))
     formulas = [
         *(node.subs(first._bindings) for node in kinks),
         *(x for k in kernels for move in k.moves for x in (move.probability, move.shift)),
