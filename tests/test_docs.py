@@ -50,3 +50,9 @@ def test_every_public_name_has_a_docstring():
     for module in (md, plots, testing, testing.strategies):
         for name in module.__all__:
             assert name == "FALSE_ALARM" or inspect.getdoc(getattr(module, name)), name
+
+
+def test_the_readmes_first_command_prints_what_it_says(capsys):
+    readme = text_of(ROOT / "README.md")
+    assert main(shlex.split(re.search(r"&& markovdecon (.*)", readme)[1])) == 0
+    assert re.search(r"`(limit BER: .*?)`", readme)[1] in capsys.readouterr().out

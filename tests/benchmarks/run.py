@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -171,7 +172,9 @@ def growth():
     def measured(work):
         seconds, _ = timed(work, 0)
         tracemalloc.start()
-        work()
+        # A new thread has no working memory left from before.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(work).result()
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return seconds, peak
