@@ -8,7 +8,7 @@ import sympy as sp
 from markovdecon.checks.skeleton import Edge, Place, Steps
 from markovdecon.markov.lattice.chain import PhasedChain
 from markovdecon.markov.lattice.increments import in_class, on_span, pattern_length
-from markovdecon.markov.spans import Block, Span
+from markovdecon.markov.spans import Block, Span, Tail
 from markovdecon.numerics.signs import is_positive
 
 
@@ -43,9 +43,12 @@ class LatticeSteps(Steps):
     def sure(self, span: Span, residue: int) -> frozenset[Edge]:
         if isinstance(span, Block):
             return self._at(span.lower)
-        known = {self._chain.level: span.range()}
+        level = self._chain.level
+        known = {level: span.range()}
         return frozenset(
-            edge for edge, rate in self._rates(span, residue) if is_positive(rate, known, span.arithmetic())
+            edge
+            for edge, rate in self._rates(span, residue)
+            if is_positive(rate, known, span.arithmetic()) or _falls_strictly(rate, level, span)
         )
 
     def possible(self, span: Span, residue: int) -> frozenset[Edge]:
@@ -56,3 +59,14 @@ class LatticeSteps(Steps):
             for edge, rate in self._rates(span, residue)
             if rate != 0 and (not rate.is_rational_function() or sp.cancel(rate) != 0)
         )
+
+
+def _falls_strictly(rate: sp.Expr, level: sp.Symbol, tail: Tail) -> bool:
+    """A probability that keeps falling is never 0. This shows it where terms cancel, as in π/2 - atan(d)."""
+    if not rate.has(sp.atan) or not all(isinstance(call, sp.atan) for call in rate.atoms(sp.Function)):
+        return False
+    n = sp.Dummy(nonnegative=True)
+    outward = rate.subs(level, tail.side * (tail.start + n))
+    # Without poles it is smooth, so the sign of its slope holds between the levels too.
+    bases = [power.base for power in outward.atoms(sp.Pow) if not (power.exp.is_Integer and power.exp > 0)]
+    return all(sp.expand(base).is_positive for base in bases) and bool(sp.factor(outward.diff(n)).is_negative)

@@ -245,3 +245,10 @@ def test_coupling():
 def test_a_checker_needs_a_process():
     with pytest.raises(md.InputError, match="takes a process"):
         md.check_drift(theory_of(md.OneState))
+
+
+def test_a_heavy_tail_is_positive_because_it_keeps_falling():
+    tail = (sp.pi / 2 - sp.atan(D + 1)) / 4
+    assert md.check_irreducible(queue(tail))
+    assert not md.check_irreducible(queue(when(D < 10**5, tail, 0)))
+    assert not md.check_irreducible(queue((sp.atan(D + 1) - sp.atan(10**5)) ** 2 / 10))
