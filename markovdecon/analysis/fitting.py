@@ -180,14 +180,10 @@ def _likeliest_path(system: System, trace: np.ndarray) -> np.ndarray | None:
         merges = system._trellis().pole == 1
     except AnalysisError:
         return None
+    if merges:
+        return Viterbi(system).decode(trace)
     # Where paths never merge, a few survivors are nearly as good, but only in weak noise.
-    return (
-        Viterbi(system).decode(trace)
-        if merges
-        else NStates(system, 8).decode(trace)
-        if system.snr_db > 12
-        else None
-    )
+    return NStates(system, 8).decode(trace) if system.snr_db > 12 else None
 
 
 def misfits(system: System, samples: np.ndarray) -> list[str]:

@@ -104,11 +104,12 @@ class OneState(RuleDecoder):
 
 def _likeliest(system: System, residual: sp.Expr, weights: dict[sp.Expr, sp.Expr]) -> sp.Expr:
     priors = dict(zip(system.source.levels, system.source.probabilities, strict=True))
+    by_distance = system.channel._favours_the_nearest()
 
     def beats(u: sp.Expr, v: sp.Expr) -> sp.Basic:
         a, b = system.encoder.response(u), system.encoder.response(v)
         nearer = sp.sign(b - a) * (residual - (a + b) / 2) <= 0
-        if priors[u] == priors[v] and system.channel._favours_the_nearest():
+        if priors[u] == priors[v] and by_distance:
             return nearer
         if not has_cases(gap := weights[u] - weights[v]):
             return sp.Ge(weights[u], weights[v], evaluate=False)

@@ -1,7 +1,6 @@
 """From sympy to floats: numpy functions for arrays, and numba functions for recursions."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache, partial, reduce
 from types import SimpleNamespace
 from typing import Any
@@ -50,22 +49,31 @@ def array_function(expression: sp.Basic, symbols: tuple[sp.Symbol, ...]) -> Call
     return evaluate
 
 
-def _shared_calls(expression: sp.Basic) -> tuple[list[tuple[sp.Symbol, sp.Expr]], sp.Basic]:
-    """Name each call that repeats. sympy's own cse would also regroup sums, and so change their rounding."""
-    counts, names = Counter(sp.preorder_traversal(expression)), dict[sp.Basic, sp.Symbol]()
+def _with_named_calls(
+    expressions: Iterable[sp.Basic], variables: set[sp.Symbol], fresh: Iterator[sp.Symbol]
+) -> tuple[list[tuple[sp.Symbol, sp.Expr]], list[sp.Basic]]:
+    """Names for the calls that depend on ``variables``, in order, and the expressions in those names.
+
+    sympy's own cse would also regroup sums, and so change their rounding.
+    """
+    names: dict[sp.Basic, sp.Symbol] = {}
     steps: list[tuple[sp.Symbol, sp.Expr]] = []
 
     def named(node: sp.Basic) -> sp.Basic:
-        if node in names or not node.args:
+        if node in names or not node.args or not node.free_symbols & variables:
             return names.get(node, node)
         rebuilt = node.func(*map(named, node.args))
-        is_call = isinstance(node, sp.Function) and isinstance(node, sp.Expr)
-        if is_call and counts[node] > 1 and not node.has(sp.Piecewise):
-            names[node] = sp.Symbol(f"_call{len(steps)}")
+        if isinstance(node, sp.Function) and isinstance(node, sp.Expr) and not node.has(sp.Piecewise):
+            names[node] = next(fresh)
             steps.append((names[node], rebuilt))
         return names.get(node, rebuilt)
 
-    return steps, named(expression)
+    return steps, [named(expression) for expression in expressions]
+
+
+def _shared_calls(expression: sp.Basic) -> tuple[list[tuple[sp.Symbol, sp.Expr]], sp.Basic]:
+    steps, (named,) = _with_named_calls([expression], expression.free_symbols, sp.numbered_symbols("_call"))
+    return steps, named
 
 
 def require_only(expression: sp.Basic, symbols: Sequence[sp.Symbol]) -> None:
@@ -164,25 +172,12 @@ class ScalarCode:
 
         With ``eager`` every case of a Piecewise is computed, which is cheaper than a mispredicted branch.
         """
-        self._printer.eager = eager
-        shared: dict[sp.Basic, sp.Symbol] = {}
-        lines = []
-
-        def hoist(node: sp.Basic) -> sp.Basic:
-            if not node.args or not node.free_symbols & self._printer.variables:
-                return node
-            if node not in shared:
-                rebuilt = node.func(*map(hoist, node.args))
-                if not (isinstance(node, sp.Function) and isinstance(node, sp.Expr)) or node.has(
-                    sp.Piecewise
-                ):
-                    return rebuilt
-                shared[node] = next(self._fresh)
-                self._printer.variables.add(shared[node])
-                lines.append(f"{shared[node]} = {self._printer._print(rebuilt)}")
-            return shared[node]
-
-        values = [self._printer._print(hoist(value)) for value in targets.values()]
+        printer = self._printer
+        steps, named = _with_named_calls(targets.values(), printer.variables, self._fresh)
+        printer.eager = eager
+        printer.variables.update(name for name, _ in steps)
+        lines = [f"{name} = {printer._print(call)}" for name, call in steps]
+        values = [printer._print(value) for value in named]
         lines.append(f"{', '.join(targets)} = {', '.join(values)}")
         return ("\n" + " " * indent).join(lines)
 

@@ -228,12 +228,14 @@ def carry_out(plan: Plan, kernels: Sequence["HybridKernel"]) -> Estimate:
 
 def confined_limit(plan: Plan, kernel: "HybridKernel") -> Estimate:
     """The limit from the plan's origin, if no mass at all ever gets far from there."""
-    refinement, levels = Refinement(plan, [kernel]), [level for _, level in plan.origin]
+    if len(plan.origin) > 1:
+        raise AccuracyError("confinement is looked for from a single start only")
+    refinement, ((_, level),) = Refinement(plan, [kernel]), plan.origin
     for margin in (3 * kernel.reach, 12 * kernel.reach):
-        window = kernel._clipped(min(levels) - margin, max(levels) + margin)
+        window = kernel._clipped(level - margin, level + margin)
         grid = refinement.attempt(refinement.first(window), ORDER).grid
         reached = breadth_first_order(grid.matrices[0], int(grid.weights(plan.origin).argmax()))[0]
-        if len(plan.origin) == 1 and not grid.leaks[0, :2, reached].any():
+        if not grid.leaks[0, :2, reached].any():
             return refinement.estimate(window)
     raise AccuracyError("the level can get far from its start")
 
