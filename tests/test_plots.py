@@ -3,7 +3,7 @@ import io
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from subjects import D, paper_system, queue, theory_of
+from subjects import D, paper_system, queue, rule_decoder, theory_of
 
 import markovdecon as md
 from markovdecon import plots
@@ -51,3 +51,11 @@ def test_labels_stay_text(ax):
     plots.plot_chain(md.FiniteChain([[0.5, 0.5], [1, 0]], labels=[r"$\oops$", "_b"]), ax)
     plots.plot_curves(md.curve({r"_$\oops$": md.OneState(paper_system())}, [0, 5]), ax)
     assert len(ax.get_legend().texts) == 1
+
+
+def test_a_users_two_survivor_rule_has_a_trellis(ax):
+    theirs = md.TwoStates(paper_system())
+    mine = rule_decoder(theirs.rule, md.Interval(0, 1, start=1), paper_system())
+    assert plots.plot_trellis(mine, [0.1, 1.1], ax).collections[0].get_sizes().sum() == pytest.approx(3 * 160)
+    with pytest.raises(md.InputError, match="no two survivors"):
+        plots.plot_trellis(md.OneState(paper_system()), [0.1, 1.1], ax)

@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 from markovdecon.analysis.curves import Curves
 from markovdecon.analysis.theory import Theory
 from markovdecon.decoders.base import Decoder
-from markovdecon.decoders.rules import TwoStates
+from markovdecon.decoders.rules import RuleDecoder
+from markovdecon.decoders.steps import Interval
 from markovdecon.errors import InputError
 from markovdecon.model.arrays import checked_signal
+from markovdecon.model.encoders import Integrator
 from markovdecon.numerics.exact import Seed
 from markovdecon.plots.canvas import axes, literal
 
@@ -100,10 +102,21 @@ def plot_trace(decoder: Decoder, samples: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_trellis(decoder: TwoStates, samples: Any, ax: Axes | None = None) -> Axes:
-    """The two survivors at each step, with areas as their probabilities, and the state that is dropped."""
-    if not isinstance(decoder, TwoStates):
-        raise InputError(f"the trellis is that of a TwoStates decoder, not of {type(decoder).__name__}")
+def plot_trellis(decoder: RuleDecoder, samples: Any, ax: Axes | None = None) -> Axes:
+    """The two survivors at each step, with areas as their probabilities, and the state that is dropped.
+
+    Any rule like TwoStates will do: its memory is read as the probability of the state that it tracks.
+    """
+    if not (
+        isinstance(decoder, RuleDecoder)
+        and decoder.memory == Interval(0, 1, start=1)
+        and isinstance(decoder.system.encoder, Integrator)
+        and decoder.system.source.levels == (0, 1)
+    ):
+        raise InputError(
+            f"{type(decoder).__name__} has no two survivors to draw: that needs a rule like TwoStates, "
+            "with the memory Interval(0, 1, start=1), for bits on an Integrator"
+        )
     trace, code = _one_trace(samples), decoder._code()
     states = [code.states(1)]
     for k in range(len(trace)):
