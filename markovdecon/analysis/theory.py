@@ -30,10 +30,11 @@ from markovdecon.markov.hybrid.kernel import HybridKernel
 from markovdecon.markov.hybrid.refinement import Undefined
 from markovdecon.markov.plans import AsymptoticVariance, RunLength
 from markovdecon.markov.traces import step_means
-from markovdecon.model.channels import SIGMA, has_cases
+from markovdecon.model.channels import SIGMA
 from markovdecon.numerics.estimate import Estimate, as_probability
 from markovdecon.numerics.exact import whole_number
 from markovdecon.numerics.inexact import Inexact
+from markovdecon.numerics.noise import has_cases
 from markovdecon.numerics.patience import sympy_may_fail
 from markovdecon.numerics.regions import Unsolved
 

@@ -7,11 +7,12 @@ import numpy as np
 import sympy as sp
 
 from markovdecon.errors import AnalysisError, InputError
-from markovdecon.model.channels import RESIDUAL, SIGMA, Channel, has_cases
+from markovdecon.model.channels import RESIDUAL, SIGMA, Channel
 from markovdecon.model.system import System
 from markovdecon.numerics.charts import NO_CHART
 from markovdecon.numerics.compiling import ScalarCode, constant_values
 from markovdecon.numerics.jitting import callback
+from markovdecon.numerics.noise import has_cases
 
 _GAP = sp.Symbol("_gap", real=True)
 

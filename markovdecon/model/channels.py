@@ -14,16 +14,11 @@ from markovdecon.errors import InputError
 from markovdecon.model.arrays import checked_signal
 from markovdecon.numerics.exact import Seed, exact, generator, real_number, whole_number
 from markovdecon.numerics.exponentials import with_exponentials
-from markovdecon.numerics.noise import Noise
+from markovdecon.numerics.noise import Noise, has_cases
 from markovdecon.numerics.variates import add_normal
 
 SIGMA = sp.Symbol("sigma", positive=True)
 RESIDUAL = sp.Symbol("r", real=True)
-
-
-def has_cases(density: sp.Expr) -> bool:
-    """Whether a density is written in pieces, and so may be flat or 0 somewhere."""
-    return bool(density.has(sp.Piecewise, sp.Max, sp.Min, sp.Heaviside))
 
 
 def sigma_at(snr_db: Any, tau: Any) -> sp.Expr:

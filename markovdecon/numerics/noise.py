@@ -22,6 +22,11 @@ from markovdecon.numerics.regions import PATIENCE, Region, Unsolved, is_ordered,
 _ORDER = 10
 
 
+def has_cases(density: sp.Expr) -> bool:
+    """Whether a density is written in pieces, and so may be flat or 0 somewhere."""
+    return bool(density.has(sp.Piecewise, sp.Max, sp.Min, sp.Heaviside))
+
+
 @dataclass(frozen=True)
 class Noise:
     """The variable ``symbol`` with the given ``density``.

@@ -134,3 +134,11 @@ def test_a_far_wall_is_not_stepped_over():
     moves = [md.Move(up, 1, X), md.Move(1 - up, when(D > 0, -1, 0), X)]
     with pytest.raises(md.MarkovDeconError, match="too many"):
         md.HybridKernel(A, D, moves, md.Noise.uniform(X), lower=0).stationary().expect(D)
+
+
+def test_noise_bounded_by_max_is_not_taken_to_push_the_level_away_for_good():
+    moves = [md.Move(1, when(X > HALF), A, -D)]
+    kernel = md.HybridKernel(A, D, moves, md.Noise(X, sp.Max(0, 1 - abs(X))))
+    chain = md.RandomEnvironmentChain({0: kernel}, [1])
+    with pytest.raises(md.AccuracyError, match="where it stops"):
+        chain.path_mean({0: when(sp.Eq(D, 1))}, [0], (HALF, 0), periodic=True)

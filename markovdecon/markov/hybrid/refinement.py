@@ -19,6 +19,7 @@ from markovdecon.markov.plans import EPSILON, CycleMean, PathMean, Plan, Reading
 from markovdecon.markov.spans import Block
 from markovdecon.numerics.compiling import require_only
 from markovdecon.numerics.estimate import Estimate, around
+from markovdecon.numerics.noise import has_cases
 from markovdecon.numerics.resolving import cells
 
 if TYPE_CHECKING:
@@ -243,7 +244,7 @@ def confined_limit(plan: Plan, kernel: "HybridKernel") -> Estimate:
 def _far_cycle(plan: CycleMean, kernels: Sequence["HybridKernel"], side: int) -> Estimate:
     """The limit under a word that moves the level one way only: the mean on a level far that way."""
     used = [kernels[k] for k in set(plan.word)]
-    unbounded = all(not kernel.noise.density.has(sp.Piecewise) for kernel in used)
+    unbounded = not any(has_cases(kernel.noise.density) for kernel in used)
     if not unbounded or side not in kernels[0]._sides():
         raise AccuracyError("under this word the level moves one way only, and where it stops is not known")
     readings = []
