@@ -46,7 +46,7 @@ from .files.chains import read_chain as read_chain
 from .files.signals import read_signal as read_signal
 from .fitting.estimation import fit as fit
 from .fitting.reconstruction import reconstruct as reconstruct
-from .markov.noise import Noise as Noise
+from .markov.description.noise import Noise as Noise
 from .markov.processes.base import Law as Law
 from .markov.processes.base import MarkovProcess as MarkovProcess
 from .markov.processes.environment import RandomEnvironmentChain as RandomEnvironmentChain

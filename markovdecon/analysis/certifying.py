@@ -7,12 +7,12 @@ import sympy as sp
 from markovdecon.analysis.derivation import Cost
 from markovdecon.analysis.error_process import ErrorProcess
 from markovdecon.errors import AccuracyError, AnalysisError
-from markovdecon.markov.hybrid.enclosure import enclosed_mean
-from markovdecon.markov.hybrid.form import HybridForm
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.description.space import State
+from markovdecon.markov.enclosures.enclosure import enclosed_mean
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.horizon import enclosed_horizon_mean
-from markovdecon.markov.solving import require_return
-from markovdecon.markov.space import State
+from markovdecon.markov.methods import require_return
 from markovdecon.results.estimate import Estimate
 
 LONGEST_HORIZON = 100_000

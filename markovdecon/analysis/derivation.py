@@ -22,11 +22,16 @@ from markovdecon.analysis.tracking import LEVEL
 from markovdecon.compiled.stored_formulas import stored_formulas
 from markovdecon.decoders.outcomes import Outcomes, Values, by_nearest, outcomes_of, with_leaves
 from markovdecon.errors import AnalysisError, RuleError
-from markovdecon.markov.description import Description, Transition
-from markovdecon.markov.hybrid.branches import MemoryInterval, Solved
-from markovdecon.markov.maps.notation import TupleNotation
-from markovdecon.markov.notation import CountableNotation, HybridNotation, Notation, PhasedNotation
-from markovdecon.markov.space import FiniteCoordinate, IntegerCoordinate, State, StateSpace
+from markovdecon.markov.collocation.panels.branches import MemoryInterval, Solved
+from markovdecon.markov.description.notation import (
+    CountableNotation,
+    HybridNotation,
+    Notation,
+    PhasedNotation,
+)
+from markovdecon.markov.description.process import Description, Transition
+from markovdecon.markov.description.space import FiniteCoordinate, IntegerCoordinate, State, StateSpace
+from markovdecon.markov.description.tuple_notation import TupleNotation
 from markovdecon.model.channels import RESIDUAL
 from markovdecon.symbolic.regions import Region, partition
 from markovdecon.symbolic.time_limits import remembered

@@ -17,23 +17,23 @@ from markovdecon.decoders.tracing import TracedRule
 from markovdecon.errors import AccuracyError, AnalysisError, InvariantLawError
 from markovdecon.intervals.balls import tight_ball
 from markovdecon.intervals.precision import working_precision
+from markovdecon.markov.collocation.panels.answers import confined_limit
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.description.noise import has_cases
+from markovdecon.markov.description.notation import WrittenState
+from markovdecon.markov.description.space import State
 from markovdecon.markov.environment import Environment
-from markovdecon.markov.finite.form import FiniteForm
-from markovdecon.markov.finite.matrices import stochastic_matrix
+from markovdecon.markov.explicit.form import FiniteForm
+from markovdecon.markov.explicit.matrices import stochastic_matrix
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.hybrid.answers import confined_limit
-from markovdecon.markov.hybrid.form import HybridForm
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.invariant import InvariantMeans
 from markovdecon.markov.lattice.truncation import BITS, reachable
-from markovdecon.markov.maps.form import MapForm
-from markovdecon.markov.noise import has_cases
-from markovdecon.markov.notation import WrittenState
+from markovdecon.markov.methods import Form, carry_out, inward_drift, normal_form, require_return, step_costs
 from markovdecon.markov.plans import NO_STEPS, CycleMean, HorizonMean, Origin, PathMean, Plan, StateFunction
 from markovdecon.markov.processes.environment import RandomEnvironmentChain, environment_of
 from markovdecon.markov.processes.wrapping import process_of
-from markovdecon.markov.solving import Form, carry_out, inward_drift, normal_form, require_return, step_costs
-from markovdecon.markov.space import State
+from markovdecon.markov.stepping.form import MapForm
 from markovdecon.markov.traces import step_means
 from markovdecon.model.channels import SIGMA
 from markovdecon.model.sources import level_array, transition_rows

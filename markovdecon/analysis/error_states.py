@@ -21,7 +21,7 @@ from markovdecon.analysis.setting import Setting
 from markovdecon.analysis.tracking import Pair, StateTracking, Tracking, TrellisTracking
 from markovdecon.decoders.outcomes import Values
 from markovdecon.errors import AnalysisError
-from markovdecon.markov.space import RealCoordinate
+from markovdecon.markov.description.space import RealCoordinate
 from markovdecon.model.channels import RESIDUAL
 
 LAST_NOISE = sp.Symbol("n", real=True)

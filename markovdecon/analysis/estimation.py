@@ -7,8 +7,8 @@ from markovdecon.analysis.theory import analyze
 from markovdecon.decoders.base import Decoder, posterior_laws, runs_compiled
 from markovdecon.decoders.optimal import BCJR, CausalBCJR
 from markovdecon.errors import AnalysisError, InputError, InvariantLawError
-from markovdecon.markov.maps.form import MapForm
 from markovdecon.markov.processes.environment import form_of
+from markovdecon.markov.stepping.form import MapForm
 from markovdecon.model.arrays import checked_signal
 from markovdecon.model.channels import correlation_of
 from markovdecon.model.sources import level_array

@@ -20,13 +20,13 @@ from markovdecon.decoders.steps import Interval, is_bounded
 from markovdecon.decoders.survivor_rule import SurvivorWindow, window_rule
 from markovdecon.decoders.tracing import TracedRule
 from markovdecon.errors import AnalysisError, InputError
-from markovdecon.markov.description import Description, Transition
-from markovdecon.markov.hybrid.branches import MemoryInterval
-from markovdecon.markov.hybrid.enclosure import enclosed_mean
-from markovdecon.markov.hybrid.form import HybridForm
-from markovdecon.markov.maps.means import long_run_mean
-from markovdecon.markov.notation import HybridNotation
-from markovdecon.markov.space import RealCoordinate, State, StateSpace
+from markovdecon.markov.collocation.boxes.means import long_run_mean
+from markovdecon.markov.collocation.panels.branches import MemoryInterval
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.description.notation import HybridNotation
+from markovdecon.markov.description.process import Description, Transition
+from markovdecon.markov.description.space import RealCoordinate, State, StateSpace
+from markovdecon.markov.enclosures.enclosure import enclosed_mean
 from markovdecon.model.channels import RESIDUAL, correlation_of
 from markovdecon.model.sources import transition_rows
 from markovdecon.model.system import System, unmodelled_hooks

@@ -14,8 +14,8 @@ from markovdecon.checks.rates.certificate import GeometricCertificate
 from markovdecon.checks.verdict import Verdict
 from markovdecon.errors import AnalysisError
 from markovdecon.markov import hitting
+from markovdecon.markov.description.space import State
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.space import State
 from markovdecon.results.estimate import Estimate
 from markovdecon.symbolic.exact import indicator
 

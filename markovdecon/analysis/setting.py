@@ -11,7 +11,7 @@ from markovdecon.analysis.tracking import Driven
 from markovdecon.decoders.rules import RuleDecoder, traced_rule
 from markovdecon.decoders.tracing import TracedRule, trace
 from markovdecon.errors import AnalysisError, InputError
-from markovdecon.markov.noise import Noise
+from markovdecon.markov.description.noise import Noise
 from markovdecon.model.channels import SIGMA, correlation_of, exact_sigma, noise_of, traced_noise, with_sigma
 from markovdecon.model.encoders import traced_encoder
 from markovdecon.model.sources import exact_levels

@@ -11,11 +11,11 @@ from markovdecon.analysis.error_process import ErrorProcess
 from markovdecon.analysis.formulas import BOUND, Formulas, Table
 from markovdecon.analysis.setting import ACTUAL_SIGMA
 from markovdecon.errors import AnalysisError
-from markovdecon.markov.description import Transition
+from markovdecon.markov.description.process import Transition
+from markovdecon.markov.methods import normal_form
 from markovdecon.markov.processes.hybrid_kernel import HybridKernel
 from markovdecon.markov.processes.lattice_chains import CountableChain, PhasedChain
 from markovdecon.markov.processes.wrapping import process_of
-from markovdecon.markov.solving import normal_form
 from markovdecon.model.channels import RESIDUAL
 from markovdecon.model.sources import level_array, transition_rows
 from markovdecon.symbolic.exponentials import LogAddExp

@@ -29,16 +29,16 @@ from markovdecon.checks.verdict import Verdict
 from markovdecon.decoders.base import Decoder
 from markovdecon.decoders.rules import as_rule
 from markovdecon.errors import AccuracyError, AnalysisError, InputError, InvariantLawError, RuleError
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.collocation.panels.gauges import Undefined
+from markovdecon.markov.collocation.panels.rows import MemoryOutside
+from markovdecon.markov.description.notation import WrittenState
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.hybrid.form import HybridForm
-from markovdecon.markov.hybrid.gauges import Undefined
-from markovdecon.markov.hybrid.rows import MemoryOutside
-from markovdecon.markov.maps.steps import UndefinedStep
-from markovdecon.markov.notation import WrittenState
 from markovdecon.markov.plans import NO_STEPS, AsymptoticVariance, RunLength, StateFunction
 from markovdecon.markov.processes.environment import RandomEnvironmentChain
 from markovdecon.markov.processes.wrapping import Process
+from markovdecon.markov.stepping.steps import UndefinedStep
 from markovdecon.model.sources import indices_of, symbols_at
 from markovdecon.model.system import System, checked_actual
 from markovdecon.results.estimate import Estimate, as_probability

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from markovdecon.markov.space import RealCoordinate
+from markovdecon.markov.description.space import RealCoordinate
 from markovdecon.model.encoders import INPUT, TracedEncoder
 from markovdecon.model.trellis import Edge, Trellis, is_linear, trellis_of
 

@@ -21,16 +21,16 @@ from markovdecon.intervals.balls import constant_ball, exact_value, float_above,
 from markovdecon.intervals.precision import working_precision
 from markovdecon.intervals.ranges import Ranges
 from markovdecon.markov import graphs
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.description.notation import WrittenState
+from markovdecon.markov.description.space import Phase, State
+from markovdecon.markov.enclosures.potential import Layer
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.hybrid.form import HybridForm
-from markovdecon.markov.hybrid.potential import Layer
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.line import as_line
-from markovdecon.markov.notation import WrittenState
+from markovdecon.markov.methods import Form
 from markovdecon.markov.processes.base import MarkovProcess
-from markovdecon.markov.solving import Form
-from markovdecon.markov.space import Phase, State
 from markovdecon.markov.spans import PROOF_BITS, Block
 
 APERIODIC, MINORISED = "aperiodic", "minorisation"

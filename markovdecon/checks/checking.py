@@ -14,12 +14,12 @@ from markovdecon.checks.variants import at_values, readings_of
 from markovdecon.checks.verdict import Verdict
 from markovdecon.errors import AnalysisError, InputError
 from markovdecon.markov import validity
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.lattice import validity as lattice_validity
 from markovdecon.markov.lattice.form import LatticeForm
+from markovdecon.markov.methods import Form
 from markovdecon.markov.processes.base import Kernel, MarkovProcess
 from markovdecon.markov.processes.environment import RandomEnvironmentChain, form_of
-from markovdecon.markov.solving import Form
 from markovdecon.symbolic.rounding import DIRECTIONS, Reader
 from markovdecon.symbolic.time_limits import sympy_may_fail
 

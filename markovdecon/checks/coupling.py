@@ -13,13 +13,13 @@ from markovdecon.checks.recurrence import best_drift, ergodicity
 from markovdecon.checks.skeleton import Steps
 from markovdecon.checks.verdict import Verdict, by_theorem, rigorously
 from markovdecon.errors import InputError
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.graphs import can_reach
-from markovdecon.markov.hybrid.form import HybridForm
 from markovdecon.markov.lattice.form import LatticeForm
+from markovdecon.markov.methods import Form
 from markovdecon.markov.processes.environment import RandomEnvironmentChain, environment_of
-from markovdecon.markov.solving import Form
 from markovdecon.markov.spans import Block
 
 CLAIM = "coupling in almost every environment"

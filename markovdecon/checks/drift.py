@@ -15,17 +15,17 @@ from markovdecon.checks.variants import typical, unknowns_of
 from markovdecon.checks.verdict import Verdict, rigorously
 from markovdecon.errors import AnalysisError, InputError
 from markovdecon.intervals.balls import constant_ball
+from markovdecon.markov.description.space import Phase
 from markovdecon.markov.drift import DriftCertificate, Increments, is_finite_on, prove_drift
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.line import as_line
-from markovdecon.markov.maps.form import MapForm
+from markovdecon.markov.methods import Form, core_levels, escape, increments_of, inward_drift
 from markovdecon.markov.on_spans import on_span, ranges_on
 from markovdecon.markov.processes.base import MarkovProcess
-from markovdecon.markov.solving import Form, core_levels, escape, increments_of, inward_drift
-from markovdecon.markov.space import Phase
 from markovdecon.markov.spans import FAR, Block, Tail
+from markovdecon.markov.stepping.form import MapForm
 from markovdecon.symbolic.arrays import require_only
 from markovdecon.symbolic.direct import MP, constant
 from markovdecon.symbolic.exact import Number, real_number

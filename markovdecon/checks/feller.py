@@ -12,14 +12,14 @@ from sympy.logic.boolalg import BooleanFunction
 from markovdecon.checks.checking import Over, checked
 from markovdecon.checks.verdict import Verdict, rigorously
 from markovdecon.errors import AnalysisError
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.collocation.panels.bounds import Box, whole_boxes
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.collocation.panels.increments import OnSpan
+from markovdecon.markov.description.space import State
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.hybrid.bounds import Box, whole_boxes
-from markovdecon.markov.hybrid.form import HybridForm
-from markovdecon.markov.hybrid.increments import OnSpan
+from markovdecon.markov.methods import Form
 from markovdecon.markov.processes.base import MarkovProcess
-from markovdecon.markov.solving import Form
-from markovdecon.markov.space import State
 from markovdecon.markov.spans import Block
 from markovdecon.symbolic.cells import cells
 from markovdecon.symbolic.exponentials import LogAddExp, fraction

@@ -21,18 +21,18 @@ from markovdecon.checks.transience import transience
 from markovdecon.checks.variants import unknowns_of
 from markovdecon.checks.verdict import Verdict, rigorously
 from markovdecon.intervals.precision import working_precision
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.description.space import State
+from markovdecon.markov.description.tuple_notation import inside
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.hybrid.form import HybridForm
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.levels_alone import levels_alone
 from markovdecon.markov.line import as_line
-from markovdecon.markov.maps.coordinates import LEVEL
-from markovdecon.markov.maps.notation import inside
+from markovdecon.markov.methods import Form
 from markovdecon.markov.processes.base import MarkovProcess
-from markovdecon.markov.solving import Form
-from markovdecon.markov.space import State
 from markovdecon.markov.spans import PROOF_BITS
+from markovdecon.markov.stepping.coordinates import LEVEL
 from markovdecon.symbolic.arrays import array_function
 from markovdecon.symbolic.time_limits import remembered
 

@@ -18,7 +18,7 @@ from markovdecon.checks.skeleton import Edge, Place, Steps
 from markovdecon.intervals.balls import Evaluator, constant_ball
 from markovdecon.intervals.ranges import EVERYTHING, INFINITY, Range, Ranges, between, negated
 from markovdecon.intervals.signs import is_positive
-from markovdecon.markov.hybrid.bounds import (
+from markovdecon.markov.collocation.panels.bounds import (
     Box,
     StepBounds,
     branches_on,
@@ -26,11 +26,11 @@ from markovdecon.markov.hybrid.bounds import (
     in_chart,
     whole_boxes,
 )
-from markovdecon.markov.hybrid.form import Branch, HybridForm
-from markovdecon.markov.hybrid.limit_ends import limit_ends, require_continuous_at_limits
-from markovdecon.markov.noise import Noise
+from markovdecon.markov.collocation.panels.form import Branch, HybridForm
+from markovdecon.markov.collocation.panels.limit_ends import limit_ends, require_continuous_at_limits
+from markovdecon.markov.description.noise import Noise
+from markovdecon.markov.description.space import Phase, State
 from markovdecon.markov.on_spans import in_class, pattern_length
-from markovdecon.markov.space import Phase, State
 from markovdecon.markov.spans import Block, Span, Tail
 from markovdecon.symbolic.cells import Cell
 from markovdecon.symbolic.charts import COORDINATE

@@ -13,17 +13,17 @@ from markovdecon.checks.skeleton import Place, Quotient, Skeleton, Steps, cuts
 from markovdecon.checks.verdict import Status, Verdict, rigorously
 from markovdecon.errors import AnalysisError
 from markovdecon.markov import graphs
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.collocation.panels.bounds import coordinate_ball
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.description.notation import WrittenState
+from markovdecon.markov.description.space import State
+from markovdecon.markov.enclosures.potential import Layer, layers_of
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.hybrid.bounds import coordinate_ball
-from markovdecon.markov.hybrid.form import HybridForm
-from markovdecon.markov.hybrid.potential import Layer, layers_of
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.line import as_line
-from markovdecon.markov.notation import WrittenState
+from markovdecon.markov.methods import Form
 from markovdecon.markov.processes.base import MarkovProcess
-from markovdecon.markov.solving import Form
-from markovdecon.markov.space import State
 from markovdecon.markov.spans import Block
 from markovdecon.symbolic.cells import Cell
 from markovdecon.symbolic.time_limits import remembered

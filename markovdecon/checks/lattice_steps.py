@@ -12,13 +12,13 @@ from markovdecon.errors import AnalysisError
 from markovdecon.intervals.balls import float_above, float_below
 from markovdecon.intervals.ranges import EVERYTHING, Range
 from markovdecon.intervals.signs import is_positive
-from markovdecon.markov.description import Transition
-from markovdecon.markov.draws import Count
+from markovdecon.markov.description.draws import Count
+from markovdecon.markov.description.process import Transition
+from markovdecon.markov.description.space import State
 from markovdecon.markov.jump_means import Case, cases_on, landing_range, supports
 from markovdecon.markov.lattice.form import LatticeForm, Point
 from markovdecon.markov.lattice.outcomes import jumps_of
 from markovdecon.markov.on_spans import in_class, on_span, pattern_length, range_on, ranges_on
-from markovdecon.markov.space import State
 from markovdecon.markov.spans import Block, Span, Tail
 
 

@@ -17,9 +17,9 @@ from markovdecon.errors import AnalysisError
 from markovdecon.intervals.ranges import EVERYTHING, Ranges
 from markovdecon.intervals.signs import is_positive
 from markovdecon.markov import drift
+from markovdecon.markov.description.noise import has_cases
 from markovdecon.markov.jump_means import Case
 from markovdecon.markov.line import LineForm, LineIncrements
-from markovdecon.markov.noise import has_cases
 from markovdecon.markov.on_spans import is_defined, range_on
 from markovdecon.markov.spans import Span
 

@@ -11,10 +11,10 @@ import sympy as sp
 
 from markovdecon.checks.verdict import Verdict
 from markovdecon.errors import AnalysisError
+from markovdecon.markov.description.space import Phase
 from markovdecon.markov.drift import DriftCertificate
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.probing import Probe, Prober
-from markovdecon.markov.space import Phase
 from markovdecon.symbolic.direct import MP, Real, constant
 from markovdecon.symbolic.time_limits import remembered
 

@@ -13,17 +13,17 @@ from markovdecon.checks.irreducibility import accessibility, anchors, irreducibi
 from markovdecon.checks.line import spreading
 from markovdecon.checks.reals.verdicts import ergodicity_by_steering
 from markovdecon.checks.verdict import Verdict, by_theorem, rigorously
+from markovdecon.markov.collocation.panels.form import HybridForm
 from markovdecon.markov.drift import Increments, escape
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.hybrid.form import HybridForm
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.increments import LatticeIncrements
 from markovdecon.markov.lattice.levels_alone import levels_alone
 from markovdecon.markov.line import LineIncrements, as_line
-from markovdecon.markov.maps.form import MapForm
+from markovdecon.markov.methods import Form, drift_bounds
 from markovdecon.markov.processes.base import MarkovProcess
-from markovdecon.markov.solving import Form, drift_bounds
+from markovdecon.markov.stepping.form import MapForm
 
 RECURRENT, ERGODIC, EXISTS = "positive recurrent", "unique ergodic law", "an invariant law exists"
 _PETITE = "bounded sets of states are petite"

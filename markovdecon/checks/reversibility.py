@@ -16,15 +16,15 @@ from markovdecon.checks.lattice_steps import LatticeSteps
 from markovdecon.checks.variants import unknowns_of
 from markovdecon.checks.verdict import Verdict, by_theorem, rigorously
 from markovdecon.errors import AnalysisError
-from markovdecon.markov.finite.balance import balance_of, is_proved_balanced
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.description.notation import WrittenState
+from markovdecon.markov.explicit.balance import balance_of, is_proved_balanced
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.graphs import can_reach
-from markovdecon.markov.hybrid.form import HybridForm
 from markovdecon.markov.lattice.form import LatticeForm
-from markovdecon.markov.notation import WrittenState
+from markovdecon.markov.methods import Form, carry_out, require_return
 from markovdecon.markov.plans import NO_STEPS, Grid, Plan, Reading
 from markovdecon.markov.processes.base import MarkovProcess
-from markovdecon.markov.solving import Form, carry_out, require_return
 from markovdecon.symbolic.unknowns import Unknown
 
 CLAIM = "reversible"

@@ -16,9 +16,9 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from markovdecon.errors import AnalysisError
+from markovdecon.markov.description.notation import WrittenState
+from markovdecon.markov.description.space import State
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.notation import WrittenState
-from markovdecon.markov.space import State
 from markovdecon.markov.spans import FAR, Block, Span, Tail
 from markovdecon.symbolic.cells import polynomial_roots
 

@@ -15,14 +15,14 @@ from markovdecon.checks.skeleton import Quotient
 from markovdecon.checks.verdict import Verdict, by_theorem, rigorously
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.balls import float_below
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.line import LineForm, as_line
+from markovdecon.markov.methods import Form
 from markovdecon.markov.probing import Probe, Prober
 from markovdecon.markov.processes.base import MarkovProcess
 from markovdecon.markov.recurrence import Lyapunov, departures, returning
-from markovdecon.markov.solving import Form
 from markovdecon.symbolic.direct import MP, Real, constant
 
 RECURRENT, TRANSIENT = "recurrent", "transient"

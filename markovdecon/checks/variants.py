@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import sympy as sp
 
-from markovdecon.markov.description import Description
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.description.process import Description
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.solving import Form, normal_form
+from markovdecon.markov.methods import Form, normal_form
 from markovdecon.symbolic.conditions import without_extremes
 from markovdecon.symbolic.identities import is_zero
 from markovdecon.symbolic.time_limits import remembered, within

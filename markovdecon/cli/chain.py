@@ -14,7 +14,7 @@ from markovdecon.files.entries import Matrix
 from markovdecon.files.text import Document
 from markovdecon.files.transitions import transitions_in
 from markovdecon.files.writing import as_json
-from markovdecon.markov.finite.matrices import stochastic_matrix
+from markovdecon.markov.explicit.matrices import stochastic_matrix
 from markovdecon.markov.graphs import closed_classes
 from markovdecon.results.tables import text_table
 

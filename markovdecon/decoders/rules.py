@@ -14,7 +14,7 @@ from markovdecon.decoders.rule_code import RuleCode
 from markovdecon.decoders.steps import Interval, Memory, Remembered, Step
 from markovdecon.decoders.tracing import TracedRule, trace
 from markovdecon.errors import AnalysisError, InputError
-from markovdecon.markov.noise import has_cases
+from markovdecon.markov.description.noise import has_cases
 from markovdecon.model.arrays import Number
 from markovdecon.model.channels import favours_the_nearest
 from markovdecon.model.encoders import Integrator, traced_encoder

@@ -15,7 +15,7 @@ from sympy import Piecewise
 from markovdecon.decoders.rules import OneState, RuleDecoder, TwoStates
 from markovdecon.decoders.steps import Interval, Step
 from markovdecon.errors import AnalysisError
-from markovdecon.markov.noise import has_cases
+from markovdecon.markov.description.noise import has_cases
 from markovdecon.model.channels import noise_of
 from markovdecon.model.encoders import Integrator
 from markovdecon.model.sources import exact_levels, transition_rows

@@ -11,7 +11,7 @@ from markovdecon.compiled.jitting import Callback, borrowing, call_back, callbac
 from markovdecon.compiled.scalar_code import ScalarCode, constant_values
 from markovdecon.compiled.simd import LANES, choose, floats_in, unsigned
 from markovdecon.errors import AnalysisError, InputError
-from markovdecon.markov.noise import has_cases
+from markovdecon.markov.description.noise import has_cases
 from markovdecon.model.channels import (
     RESIDUAL,
     SIGMA,

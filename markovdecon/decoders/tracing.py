@@ -20,7 +20,7 @@ from markovdecon.decoders.steps import (
     Variable,
 )
 from markovdecon.errors import InputError, RuleError
-from markovdecon.markov.noise import Noise, has_cases
+from markovdecon.markov.description.noise import Noise, has_cases
 from markovdecon.model.arrays import Number
 from markovdecon.model.channels import RESIDUAL, SIGMA, exact_sigma, traced_noise, with_sigma
 from markovdecon.model.sources import exact_levels

@@ -20,8 +20,8 @@ from markovdecon.errors import AnalysisError
 from markovdecon.intervals.balls import constant_ball, exact_value
 from markovdecon.intervals.precision import working_precision
 from markovdecon.intervals.ranges import Range
+from markovdecon.markov.description.space import State
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.space import State
 from markovdecon.markov.spans import FAR, PROOF_BITS, Block, Span, Tail
 from markovdecon.symbolic.exact import Number
 from markovdecon.symbolic.time_limits import remembered

@@ -11,13 +11,13 @@ import sympy as sp
 from scipy import sparse
 
 from markovdecon.errors import InputError
-from markovdecon.markov.description import Description, in_environment, mixture
-from markovdecon.markov.finite.form import FiniteForm
-from markovdecon.markov.finite.matrices import stochastic_matrix
+from markovdecon.markov.description.process import Description, in_environment, mixture
+from markovdecon.markov.description.space import State
+from markovdecon.markov.explicit.form import FiniteForm
+from markovdecon.markov.explicit.matrices import stochastic_matrix
 from markovdecon.markov.form import DescribedForm
+from markovdecon.markov.methods import Form, normal_form
 from markovdecon.markov.plans import StateFunction
-from markovdecon.markov.solving import Form, normal_form
-from markovdecon.markov.space import State
 
 
 @dataclass(frozen=True, eq=False)

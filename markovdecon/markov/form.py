@@ -9,9 +9,9 @@ from collections.abc import Callable
 import sympy as sp
 
 from markovdecon.errors import InputError
-from markovdecon.markov.description import Description
-from markovdecon.markov.notation import Notation, WrittenState
-from markovdecon.markov.space import State
+from markovdecon.markov.description.notation import Notation, WrittenState
+from markovdecon.markov.description.process import Description
+from markovdecon.markov.description.space import State
 from markovdecon.markov.spans import Block, Tail
 
 

@@ -17,25 +17,25 @@ from sympy.core.relational import Relational
 
 from markovdecon.errors import AccuracyError, AnalysisError
 from markovdecon.intervals.precision import working_precision
+from markovdecon.markov.collocation.boxes import means as map_means
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.collocation.panels.increments import HybridIncrements
+from markovdecon.markov.collocation.panels.refinement import Refinement, core_levels
+from markovdecon.markov.description.notation import WrittenState
+from markovdecon.markov.description.space import State
 from markovdecon.markov.drift import escape_by, tails_below
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.graphs import can_reach
 from markovdecon.markov.grids import Grid
-from markovdecon.markov.hybrid.form import HybridForm
-from markovdecon.markov.hybrid.increments import HybridIncrements
-from markovdecon.markov.hybrid.refinement import Refinement, core_levels
 from markovdecon.markov.lattice import hitting as on_lattice
 from markovdecon.markov.lattice.form import LatticeForm, Point
-from markovdecon.markov.maps import means as map_means
-from markovdecon.markov.maps.paths import random_walk
-from markovdecon.markov.maps.steps import compile_steps
-from markovdecon.markov.notation import WrittenState
 from markovdecon.markov.on_spans import on_span
 from markovdecon.markov.plans import NO_STEPS, Plan, Reading, repeated
 from markovdecon.markov.recurrence import departures, returning
-from markovdecon.markov.space import State
 from markovdecon.markov.spans import FAR, PROOF_BITS, Block, Tail
 from markovdecon.markov.stages import FEW_STEPS, Stage
+from markovdecon.markov.stepping.paths import random_walk
+from markovdecon.markov.stepping.steps import compile_steps
 from markovdecon.results.estimate import Estimate, around, as_probability
 from markovdecon.symbolic.cells import polynomial_roots
 from markovdecon.symbolic.conditions import with_conditions

@@ -17,7 +17,15 @@ from sympy.core.relational import Relational
 from markovdecon.intervals.balls import exact_value
 from markovdecon.intervals.ranges import EVERYTHING, Range, Ranges, between, negated
 from markovdecon.intervals.resolving import resolved
-from markovdecon.markov.draws import AtLeast, Count, Draw, NoMomentError, exact_mean, finite_moment, monomials
+from markovdecon.markov.description.draws import (
+    AtLeast,
+    Count,
+    Draw,
+    NoMomentError,
+    exact_mean,
+    finite_moment,
+    monomials,
+)
 from markovdecon.markov.on_spans import is_defined, meet, on_span, range_on
 from markovdecon.markov.spans import Span
 from markovdecon.symbolic.time_limits import remembered

@@ -14,16 +14,16 @@ from flint import arb
 
 from markovdecon.intervals.balls import constant_ball
 from markovdecon.intervals.ranges import EVERYTHING, Range, between
-from markovdecon.markov.draws import Draw, NoMomentError
+from markovdecon.markov.description.draws import Draw, NoMomentError
+from markovdecon.markov.description.noise import Noise
+from markovdecon.markov.description.space import State
 from markovdecon.markov.drift import Increments
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.jump_means import Case, JumpMeans
-from markovdecon.markov.maps.form import MapForm
-from markovdecon.markov.noise import Noise
 from markovdecon.markov.on_spans import is_defined, range_on, ranges_on
 from markovdecon.markov.quadrature import gauss_points
-from markovdecon.markov.space import State
 from markovdecon.markov.spans import Block, Levels, Span, Tail
+from markovdecon.markov.stepping.form import MapForm
 from markovdecon.symbolic.time_limits import remembered, within
 
 

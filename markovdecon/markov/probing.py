@@ -12,9 +12,9 @@ import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
 
-from markovdecon.markov.description import Transition
+from markovdecon.markov.description.process import Transition
+from markovdecon.markov.description.space import Phase, RealCoordinate, State
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.space import Phase, RealCoordinate, State
 from markovdecon.symbolic.direct import MP, Point, Real, constant
 from markovdecon.symbolic.unknowns import at_typical_values
 

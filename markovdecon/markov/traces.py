@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from markovdecon.errors import AccuracyError
+from markovdecon.markov.collocation.panels.form import HybridForm
 from markovdecon.markov.grids import Grid, Origin, StateFunction, long_run
-from markovdecon.markov.hybrid.form import HybridForm
+from markovdecon.markov.methods import Form, carry_out, step_costs
 from markovdecon.markov.plans import NO_STEPS, PathMean, Plan, Reading
-from markovdecon.markov.solving import Form, carry_out, step_costs
 
 
 @dataclass(frozen=True)

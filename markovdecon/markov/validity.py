@@ -15,11 +15,11 @@ from markovdecon.intervals.balls import constant_ball
 from markovdecon.intervals.inequalities import is_never_negative
 from markovdecon.intervals.precision import working_precision
 from markovdecon.intervals.ranges import EVERYTHING, Range, Ranges, between
-from markovdecon.markov.description import Description, Transition
+from markovdecon.markov.collocation.panels.bounds import StepBounds, whole_boxes
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.description.noise_validity import support_hull, unproved_noise
+from markovdecon.markov.description.process import Description, Transition
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.hybrid.bounds import StepBounds, whole_boxes
-from markovdecon.markov.hybrid.form import HybridForm
-from markovdecon.markov.noise_validity import support_hull, unproved_noise
 from markovdecon.markov.probing import Outcome, Probe, Prober
 from markovdecon.markov.spans import PROOF_BITS, Block, Levels, Span
 from markovdecon.symbolic.direct import constant

@@ -16,7 +16,7 @@ import sympy as sp
 from markovdecon.compiled.jitting import jit_unless_small
 from markovdecon.compiled.variates import add_normal
 from markovdecon.errors import InputError
-from markovdecon.markov.noise import Noise, has_cases
+from markovdecon.markov.description.noise import Noise, has_cases
 from markovdecon.model.arrays import Number, checked_frame, checked_signal
 from markovdecon.model.hooks import is_overridden, kept
 from markovdecon.symbolic.exact import Seed, exact, generator, real_number, whole_number

@@ -8,16 +8,16 @@ from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter
 
 from markovdecon.errors import InputError
-from markovdecon.markov.equilibrium_paths import Cloud, invariant_cloud
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.description.notation import PhasedNotation
+from markovdecon.markov.description.space import RealCoordinate
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.lattice.truncation import Truncation
-from markovdecon.markov.notation import PhasedNotation
+from markovdecon.markov.monte_carlo.equilibrium_paths import Cloud, invariant_cloud
 from markovdecon.markov.plans import NO_STEPS, long_run
 from markovdecon.markov.processes.base import MarkovProcess
 from markovdecon.markov.processes.environment import form_of
 from markovdecon.markov.processes.wrapping import process_of
-from markovdecon.markov.space import RealCoordinate
 from markovdecon.markov.traces import grid_for
 from markovdecon.plots.canvas import axes, literal
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from markovdecon.checks.drift import check_drift
 from markovdecon.errors import AnalysisError, InputError
-from markovdecon.markov.finite.form import FiniteForm
-from markovdecon.markov.notation import WrittenState
+from markovdecon.markov.description.notation import WrittenState
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.processes.base import MarkovProcess
 from markovdecon.markov.processes.environment import form_of
 from markovdecon.markov.processes.finite_chain import FiniteChain

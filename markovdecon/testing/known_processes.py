@@ -16,7 +16,7 @@ from scipy import stats
 from sympy.stats import Poisson
 
 from markovdecon.checks.parameter_boxes import Over
-from markovdecon.markov.noise import Noise
+from markovdecon.markov.description.noise import Noise
 from markovdecon.markov.processes.base import MarkovProcess
 from markovdecon.markov.processes.finite_chain import FiniteChain
 from markovdecon.markov.processes.hybrid_kernel import HybridKernel, Move

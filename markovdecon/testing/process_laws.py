@@ -9,16 +9,16 @@ import sympy as sp
 from hypothesis import strategies as st
 
 from markovdecon.errors import AccuracyError, InvariantLawError
-from markovdecon.markov import sampled
+from markovdecon.markov.description.notation import WrittenState
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.notation import WrittenState
+from markovdecon.markov.methods import carry_out
+from markovdecon.markov.monte_carlo import sampled
 from markovdecon.markov.plans import NO_STEPS, HorizonMean
 from markovdecon.markov.processes.base import Kernel, Law, MarkovProcess
 from markovdecon.markov.processes.described import DescribedProcess, LevelProcess
 from markovdecon.markov.processes.environment import RandomEnvironmentChain, form_of
 from markovdecon.markov.processes.finite_chain import FiniteChain
 from markovdecon.markov.processes.wrapping import process_of
-from markovdecon.markov.solving import carry_out
 from markovdecon.results.estimate import Estimate, around
 from markovdecon.testing import strategies
 from markovdecon.testing.suite import DEVIATIONS, Suite, require

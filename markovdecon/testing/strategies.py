@@ -6,13 +6,13 @@ import numpy as np
 import sympy as sp
 from hypothesis import strategies as st
 
+from markovdecon.markov.description.notation import WrittenState
+from markovdecon.markov.description.space import RealCoordinate, State
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.notation import WrittenState
 from markovdecon.markov.processes.base import MarkovProcess
 from markovdecon.markov.processes.environment import form_of
 from markovdecon.markov.processes.finite_chain import FiniteChain
 from markovdecon.markov.processes.lattice_chains import CountableChain
-from markovdecon.markov.space import RealCoordinate, State
 from markovdecon.model.channels import Channel, GaussianChannel, LaplaceChannel
 from markovdecon.model.encoders import FIR, Encoder, Integrator
 from markovdecon.model.sources import Bernoulli, IIDSource, MarkovSource, Source

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from markovdecon.markov.finite.elimination import Elimination, invariant_law
-from markovdecon.markov.finite.exact_elimination import ExactElimination
+from markovdecon.markov.explicit.elimination import Elimination, invariant_law
+from markovdecon.markov.explicit.exact_elimination import ExactElimination
 
 
 def birth_death(size, up):

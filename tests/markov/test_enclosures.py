@@ -10,9 +10,9 @@ from numpy.polynomial import chebyshev, polynomial
 from scipy import integrate, optimize, stats
 
 import markovdecon as md
-from markovdecon.markov.hybrid import enclosure, expectations, guesses, residuals, strips, tiles
+from markovdecon.markov.description.space import State
+from markovdecon.markov.enclosures import enclosure, expectations, guesses, residuals, strips, tiles
 from markovdecon.markov.processes.base import unwrapped
-from markovdecon.markov.space import State
 
 A, X = sp.symbols("a x", real=True)
 D = sp.Symbol("d", integer=True)

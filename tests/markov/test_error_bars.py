@@ -13,7 +13,7 @@ from subjects import HALF, A, D, X, when
 from sympy import Rational
 
 import markovdecon as md
-from markovdecon.markov.hybrid import collocation, refinement
+from markovdecon.markov.collocation.panels import collocation, refinement
 from markovdecon.testing.rule_strategies import Switching
 
 SPOT, NARROW = Rational(3, 10), Rational(1, 10**5)

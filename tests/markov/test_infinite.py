@@ -7,10 +7,10 @@ from sympy import Rational
 
 import markovdecon as md
 from markovdecon.intervals.precision import working_precision
+from markovdecon.markov.description.space import State
 from markovdecon.markov.lattice.beyond import beyond
 from markovdecon.markov.plans import Plan
 from markovdecon.markov.processes.base import unwrapped
-from markovdecon.markov.space import State
 from markovdecon.testing import ProcessLaws, strategies
 
 

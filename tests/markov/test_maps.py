@@ -9,12 +9,13 @@ import sympy as sp
 from sympy import Max, Piecewise, oo
 
 import markovdecon as md
-from markovdecon.markov.maps import checking, statistical
-from markovdecon.markov.maps.means import long_run_mean
-from markovdecon.markov.maps.mixing import settle
-from markovdecon.markov.maps.steps import compile_steps
+from markovdecon.markov.collocation.boxes import checking
+from markovdecon.markov.collocation.boxes.means import long_run_mean
+from markovdecon.markov.description.space import State
+from markovdecon.markov.monte_carlo import statistical
+from markovdecon.markov.monte_carlo.mixing import settle
 from markovdecon.markov.processes.base import unwrapped
-from markovdecon.markov.space import State
+from markovdecon.markov.stepping.steps import compile_steps
 
 x, y, z, e, m, rho = sp.symbols("x y z e m rho", real=True)
 d = sp.Symbol("d", integer=True)

@@ -9,7 +9,7 @@ from markovdecon.checks.rates.birth_death import Line, birth_death_decay
 from markovdecon.checks.rates.certificate import Decay
 from markovdecon.checks.rates.overlap import Stage, decay_from, powers
 from markovdecon.intervals.arrays import Bounds, constant_bounds
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.explicit.form import FiniteForm
 
 _SMALL = 250
 

@@ -23,12 +23,12 @@ from markovdecon.errors import AnalysisError
 from markovdecon.intervals.arrays import Bounds, OnBoxes
 from markovdecon.intervals.balls import ball_function, float_above, float_below
 from markovdecon.intervals.resolving import resolved
-from markovdecon.markov.draws import exact_mean
+from markovdecon.markov.description.draws import exact_mean
+from markovdecon.markov.description.space import Phase
 from markovdecon.markov.jump_means import supports
 from markovdecon.markov.lattice.form import LatticeForm
+from markovdecon.markov.methods import inward_drift
 from markovdecon.markov.on_spans import in_class, pattern_length, ranges_on
-from markovdecon.markov.solving import inward_drift
-from markovdecon.markov.space import Phase
 from markovdecon.markov.spans import FAR, Block, Tail
 from markovdecon.symbolic.exponentials import with_exponentials
 

@@ -15,8 +15,8 @@ from markovdecon.checks.rates.birth_death import Line
 from markovdecon.checks.rates.certificate import Decay
 from markovdecon.checks.reals.direct import DirectSteps
 from markovdecon.markov.lattice.form import LatticeForm
-from markovdecon.markov.maps.coordinates import LEVEL, PHASE, REALS
 from markovdecon.markov.spans import Block
+from markovdecon.markov.stepping.coordinates import LEVEL, PHASE, REALS
 
 _MOST_DENSE, _MOST_OPERATIONS = 500, 2e7
 

@@ -26,7 +26,7 @@ from markovdecon.checks.reals.noise_bounds import Pieces, density_on, mean_size,
 from markovdecon.checks.reals.steering import can_steer
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.arrays import Bounds, distributed
-from markovdecon.markov.maps.coordinates import LEVEL, PHASE, REALS
+from markovdecon.markov.stepping.coordinates import LEVEL, PHASE, REALS
 
 _METHOD = "a geometric drift, and a lower bound on the density after {:,} steps"
 _TARGETS, _MOST_TRIALS, _MOST_WORK, _MOST_STEPS = 96, 1.2e6, 1.5e9, 400

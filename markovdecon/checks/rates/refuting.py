@@ -16,8 +16,8 @@ from markovdecon.checks.reals.cases import DRAW, CasedMap, derivative
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.balls import tight_ball
 from markovdecon.intervals.ranges import Range
-from markovdecon.markov.description import Transition
-from markovdecon.markov.draws import Count
+from markovdecon.markov.description.draws import Count
+from markovdecon.markov.description.process import Transition
 from markovdecon.markov.drift import fails
 from markovdecon.markov.jump_means import range_of, supports
 from markovdecon.markov.lattice.form import LatticeForm

@@ -16,11 +16,11 @@ from sympy.core.relational import Relational
 
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.arrays import Bounds, OnBoxes, Truths, constant_bounds, distributed
-from markovdecon.markov.description import Transition
+from markovdecon.markov.description.noise import Noise
+from markovdecon.markov.description.process import Transition
+from markovdecon.markov.description.space import RealCoordinate
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.maps.coordinates import LEVEL_SYMBOL, Coordinates
-from markovdecon.markov.noise import Noise
-from markovdecon.markov.space import RealCoordinate
+from markovdecon.markov.stepping.coordinates import LEVEL_SYMBOL, Coordinates
 from markovdecon.symbolic.conditions import assuming, innermost_relation
 from markovdecon.symbolic.time_limits import remembered
 

@@ -20,7 +20,7 @@ from markovdecon.checks.reals.noise_bounds import has_bounded_density
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.arrays import distributed
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.maps.coordinates import REALS
+from markovdecon.markov.stepping.coordinates import REALS
 from markovdecon.symbolic.regions import partition
 
 

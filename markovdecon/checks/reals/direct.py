@@ -8,10 +8,10 @@ import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
 
+from markovdecon.markov.description.noise import Noise
+from markovdecon.markov.description.tuple_notation import inside
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.maps.coordinates import LEVEL, LEVEL_SYMBOL, PHASE, REALS, Coordinates
-from markovdecon.markov.maps.notation import inside
-from markovdecon.markov.noise import Noise
+from markovdecon.markov.stepping.coordinates import LEVEL, LEVEL_SYMBOL, PHASE, REALS, Coordinates
 from markovdecon.symbolic.arrays import array_function
 from markovdecon.symbolic.unknowns import at_typical_values
 

@@ -15,7 +15,7 @@ from markovdecon.intervals.arrays import Bounds, OnBoxes, constant_bounds
 from markovdecon.intervals.balls import ball_function, float_above, float_below
 from markovdecon.intervals.precision import working_precision
 from markovdecon.intervals.ranges import Bound
-from markovdecon.markov.noise import Noise
+from markovdecon.markov.description.noise import Noise
 from markovdecon.markov.spans import PROOF_BITS, Tail
 from markovdecon.symbolic.regions import partition
 from markovdecon.symbolic.unknowns import at_typical_values

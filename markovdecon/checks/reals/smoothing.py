@@ -17,7 +17,7 @@ from markovdecon.checks.reals.steering import Control, Place, Step, Trap, walk
 from markovdecon.intervals.arrays import Bounds
 from markovdecon.intervals.precision import working_precision
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.maps.coordinates import REALS
+from markovdecon.markov.stepping.coordinates import REALS
 
 _WORDS, _LEAD = 24, 2
 

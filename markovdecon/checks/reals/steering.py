@@ -24,7 +24,7 @@ from markovdecon.checks.reals.growth import contracting_weights, growth, unbound
 from markovdecon.checks.reals.noise_bounds import quantiles
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.arrays import Bounds, OnBoxes, constant_bounds
-from markovdecon.markov.maps.notation import inside
+from markovdecon.markov.description.tuple_notation import inside
 
 _WIDTH = 1e-7
 _SETTLING_STEPS, _LONGEST_CYCLE = 24, 12

@@ -12,8 +12,8 @@ from markovdecon.checks.reals.growth import unbounded_axes
 from markovdecon.checks.reals.smoothing import small_set
 from markovdecon.checks.reals.steering import can_steer, traps
 from markovdecon.checks.verdict import Verdict, by_theorem, rigorously
+from markovdecon.markov.collocation.panels.form import HybridForm
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.hybrid.form import HybridForm
 
 ERRORS_CONVERGE = "the error rate converges"
 _DRIFT, _ERGODIC = "drift condition", "unique ergodic law"

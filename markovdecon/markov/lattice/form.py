@@ -20,14 +20,14 @@ from markovdecon.intervals.balls import ball_function, constant_ball, tight_ball
 from markovdecon.intervals.precision import current_bits, working_precision
 from markovdecon.intervals.ranges import Range, Ranges, between
 from markovdecon.intervals.resolving import resolved
-from markovdecon.markov.description import Description, Transition
-from markovdecon.markov.draws import NoMomentError, exact_mean
+from markovdecon.markov.description.draws import NoMomentError, exact_mean
+from markovdecon.markov.description.notation import Notation, PhasedNotation, WrittenState
+from markovdecon.markov.description.process import Description, Transition
+from markovdecon.markov.description.space import Phase, State
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.jump_means import Case, majorant_after
 from markovdecon.markov.lattice.outcomes import Listing, jumps_of, unlisted_mean
-from markovdecon.markov.notation import Notation, PhasedNotation, WrittenState
 from markovdecon.markov.on_spans import exactly_at
-from markovdecon.markov.space import Phase, State
 from markovdecon.symbolic.cells import polynomial_roots
 from markovdecon.symbolic.conditions import with_conditions
 from markovdecon.symbolic.inexact import Inexact

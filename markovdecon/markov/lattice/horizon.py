@@ -8,9 +8,9 @@ from flint import arb
 
 from markovdecon.intervals.balls import constant_ball, enclosure
 from markovdecon.intervals.precision import current_bits, working_precision
+from markovdecon.markov.description.space import State
 from markovdecon.markov.lattice.form import LatticeForm, Point
 from markovdecon.markov.lattice.windows import bits_for
-from markovdecon.markov.space import State
 from markovdecon.results.estimate import Estimate
 
 

@@ -11,14 +11,14 @@ from flint import arb
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.balls import constant_ball
 from markovdecon.intervals.ranges import EVERYTHING, Range
-from markovdecon.markov.description import Transition
+from markovdecon.markov.description.process import Transition
+from markovdecon.markov.description.space import Phase, State
 from markovdecon.markov.drift import Increments, fails
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.jump_means import Bounded, Case, JumpMeans, range_of, supports
 from markovdecon.markov.lattice.form import LatticeForm, Point
 from markovdecon.markov.lattice.offsets import balancing_offset, second_offset
 from markovdecon.markov.on_spans import exactly_at, in_class, is_defined, on_span, pattern_length, ranges_on
-from markovdecon.markov.space import Phase, State
 from markovdecon.markov.spans import FAR, Block, Span, Tail
 
 __all__ = ["LatticeIncrements", "in_class", "on_span", "pattern_length", "ranges_on"]

@@ -6,12 +6,12 @@ on ΔV carry over, though nothing else does.
 
 import sympy as sp
 
-from markovdecon.markov.description import Description, Transition
-from markovdecon.markov.hybrid.form import HybridForm
-from markovdecon.markov.hybrid.formulas import jump_probabilities
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.collocation.panels.formulas import jump_probabilities
+from markovdecon.markov.description.notation import CountableNotation
+from markovdecon.markov.description.process import Description, Transition
+from markovdecon.markov.description.space import StateSpace
 from markovdecon.markov.lattice.form import LatticeForm
-from markovdecon.markov.notation import CountableNotation
-from markovdecon.markov.space import StateSpace
 from markovdecon.symbolic.time_limits import remembered, within
 from markovdecon.symbolic.unknowns import Unknown
 

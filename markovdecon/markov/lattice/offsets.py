@@ -12,11 +12,11 @@ from flint import arb
 
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.balls import ball_function
-from markovdecon.markov.draws import exact_mean
+from markovdecon.markov.description.draws import exact_mean
+from markovdecon.markov.description.space import Phase
 from markovdecon.markov.drift import balancing_heights
 from markovdecon.markov.lattice.form import LatticeForm, Point
 from markovdecon.markov.on_spans import on_span, pattern_length
-from markovdecon.markov.space import Phase
 from markovdecon.markov.spans import Block
 from markovdecon.symbolic.exact import indicator
 from markovdecon.symbolic.time_limits import remembered

@@ -15,9 +15,9 @@ from sympy.logic.boolalg import Boolean
 from markovdecon.errors import AnalysisError, InputError
 from markovdecon.intervals.balls import ball_function, tight_ball
 from markovdecon.intervals.precision import current_bits
-from markovdecon.markov.counts import ByFormula, Zeta
-from markovdecon.markov.description import Transition
-from markovdecon.markov.draws import Count, NoMomentError, finite_moment, monomials
+from markovdecon.markov.description.counts import ByFormula, Zeta
+from markovdecon.markov.description.draws import Count, NoMomentError, finite_moment, monomials
+from markovdecon.markov.description.process import Transition
 from markovdecon.markov.on_spans import exactly_at
 
 _MOST_OUTCOMES = 2_000_000

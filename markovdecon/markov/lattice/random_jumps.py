@@ -6,9 +6,9 @@ from dataclasses import replace
 import sympy as sp
 
 from markovdecon.errors import InputError
-from markovdecon.markov import counts
-from markovdecon.markov.description import Transition
-from markovdecon.markov.draws import Count
+from markovdecon.markov.description import counts
+from markovdecon.markov.description.draws import Count
+from markovdecon.markov.description.process import Transition
 
 _MOST_VALUES, _MOST_MOVES = 64, 4096
 # A variable, as a formula in some counts.

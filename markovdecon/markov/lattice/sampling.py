@@ -9,11 +9,11 @@ import numpy as np
 
 from markovdecon.errors import AccuracyError, InputError
 from markovdecon.intervals.precision import working_precision
-from markovdecon.markov.description import Transition
+from markovdecon.markov.description.notation import Path
+from markovdecon.markov.description.process import Transition
+from markovdecon.markov.description.space import State
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.outcomes import inputs_at, whole_function
-from markovdecon.markov.notation import Path
-from markovdecon.markov.space import State
 from markovdecon.markov.spans import PROOF_BITS
 
 # A phase's index and a level.

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from markovdecon.errors import AccuracyError, InputError
 from markovdecon.intervals.precision import working_precision
-from markovdecon.markov.finite.elimination import FloatSolver
+from markovdecon.markov.explicit.elimination import FloatSolver
 from markovdecon.markov.grids import Origin
 from markovdecon.markov.lattice.beyond import Beyond, beyond, is_alike_beyond, steps_of, within_reach
 from markovdecon.markov.lattice.form import LatticeForm, Point

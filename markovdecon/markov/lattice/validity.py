@@ -11,9 +11,9 @@ from markovdecon.errors import AnalysisError, InputError
 from markovdecon.intervals.precision import working_precision
 from markovdecon.intervals.ranges import Range, between
 from markovdecon.intervals.signs import is_positive
-from markovdecon.markov.counts import ByFormula
-from markovdecon.markov.description import Transition
-from markovdecon.markov.draws import Count, NoMomentError
+from markovdecon.markov.description.counts import ByFormula
+from markovdecon.markov.description.draws import Count, NoMomentError
+from markovdecon.markov.description.process import Transition
 from markovdecon.markov.jump_means import Case, cases_on, landing_range, supports
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.on_spans import exactly_at, in_class, is_defined, on_span, pattern_length, ranges_on

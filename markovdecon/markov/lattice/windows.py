@@ -7,7 +7,7 @@ from flint import arb
 
 from markovdecon.errors import AccuracyError
 from markovdecon.intervals.precision import current_bits
-from markovdecon.markov.finite.exact_elimination import ExactElimination
+from markovdecon.markov.explicit.exact_elimination import ExactElimination
 from markovdecon.markov.lattice.form import LatticeForm, Point, Row
 from markovdecon.markov.lattice.returns import ReturnCost
 from markovdecon.markov.spans import Block

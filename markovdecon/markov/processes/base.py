@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
 from markovdecon.errors import InputError
-from markovdecon.markov import sampled
-from markovdecon.markov.notation import WrittenState
-from markovdecon.markov.solving import Form
+from markovdecon.markov.description.notation import WrittenState
+from markovdecon.markov.methods import Form
+from markovdecon.markov.monte_carlo import sampled
 from markovdecon.results.estimate import Estimate, as_probability
 from markovdecon.symbolic.exact import Seed, whole_number
 

@@ -10,15 +10,15 @@ import numpy as np
 import sympy as sp
 
 from markovdecon.errors import InputError
-from markovdecon.markov import hitting, solving
-from markovdecon.markov.description import Description
+from markovdecon.markov import hitting, methods
+from markovdecon.markov.description.notation import WrittenState
+from markovdecon.markov.description.process import Description
+from markovdecon.markov.description.readings import with_readings
+from markovdecon.markov.description.space import IntegerCoordinate, StateSpace
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.notation import WrittenState
 from markovdecon.markov.plans import NO_STEPS, AsymptoticVariance, PoissonSolution, repeated
 from markovdecon.markov.processes.base import Kernel, Law, wrapped
 from markovdecon.markov.processes.laws import EvolvedLaw, evolved
-from markovdecon.markov.readings import with_readings
-from markovdecon.markov.space import IntegerCoordinate, StateSpace
 from markovdecon.results.estimate import Estimate
 from markovdecon.symbolic.arrays import require_only
 from markovdecon.symbolic.exact import Seed, whole_number
@@ -69,7 +69,7 @@ class DescribedProcess(Kernel):
             require_distinct_names(StateSpace(), (form.parameters - numbers.keys()) | others)
             return form.description.at(numbers)
 
-        return wrapped(type(self), solving.normal_form(with_readings(valued), form.notation))
+        return wrapped(type(self), methods.normal_form(with_readings(valued), form.notation))
 
     def probability(self, state: WrittenState, target: WrittenState, steps: int = 1) -> float:
         return self.push(state, steps).probability(target).value
@@ -83,16 +83,16 @@ class DescribedProcess(Kernel):
 
     def sample(self, length: int, start: WrittenState = None, seed: Seed = None) -> np.ndarray:
         word = repeated(max(whole_number(length, "length", 0) - 1, 0))
-        return solving.sample_along(start, [self._form], word, seed)[:length]
+        return methods.sample_along(start, [self._form], word, seed)[:length]
 
     def stationary(self) -> Law:
-        solving.require_return(self._form)
+        methods.require_return(self._form)
         return EvolvedLaw((self._form,), settled=0)
 
     def poisson(self, function: object) -> Callable[..., Estimate]:
         """The h with h - Ph = f - μ(f) and μ(h) = 0, as a function of the state."""
         form = self._form
-        solving.require_return(form)
+        methods.require_return(form)
         return of_state(partial(_poisson_solution, form, form.as_function(function)))
 
     def hitting_probability(self, targets: WrittenState) -> Callable[..., Estimate]:
@@ -110,10 +110,10 @@ class DescribedProcess(Kernel):
 
     def asymptotic_variance(self, function: object) -> Estimate:
         """The limit of Var(f(X₁) + … + f(Xₙ)) / n."""
-        solving.require_return(self._form)
+        methods.require_return(self._form)
         checked = self._form.as_function(function)
         plan = AsymptoticVariance({}, NO_STEPS, (checked, checked**2), settled=0)
-        return solving.carry_out(plan, [self._form])
+        return methods.carry_out(plan, [self._form])
 
 
 class LevelProcess(DescribedProcess):
@@ -141,7 +141,7 @@ class LevelProcess(DescribedProcess):
 
     @cached_property
     def _as_written(self) -> DescribedForm:
-        return solving.as_written(self._form)
+        return methods.as_written(self._form)
 
 
 @dataclass(frozen=True, repr=False)
@@ -165,7 +165,7 @@ def _mean_ahead(process: DescribedProcess, formula: sp.Expr, steps: int, state: 
 
 
 def _poisson_solution(form: DescribedForm, function: sp.Expr, state: WrittenState) -> Estimate:
-    return solving.carry_out(PoissonSolution(form.as_origin(state), NO_STEPS, (function,), 0), [form])
+    return methods.carry_out(PoissonSolution(form.as_origin(state), NO_STEPS, (function,), 0), [form])
 
 
 def require_distinct_names(space: StateSpace, others: Iterable[sp.Symbol]) -> None:

@@ -8,17 +8,17 @@ import numpy as np
 import sympy as sp
 
 from markovdecon.errors import AnalysisError, InputError
+from markovdecon.markov.description.notation import WrittenState
 from markovdecon.markov.environment import Environment
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.notation import WrittenState
+from markovdecon.markov.methods import Form, as_written, carry_out, sample_along
 from markovdecon.markov.plans import CycleMean, PathMean, Plan
 from markovdecon.markov.processes.base import Answer, Kernel, MarkovProcess, unwrapped
 from markovdecon.markov.processes.described import of_state
 from markovdecon.markov.processes.finite_chain import FiniteChain
 from markovdecon.markov.processes.laws import EvolvedLaw
 from markovdecon.markov.processes.wrapping import Process, mean, process_of, push_along
-from markovdecon.markov.solving import Form, as_written, carry_out, sample_along
 from markovdecon.results.estimate import Estimate, as_probability
 from markovdecon.symbolic.exact import Number, Seed, generator, probability_vector, whole_number
 

@@ -10,12 +10,12 @@ from scipy import sparse
 
 from markovdecon.errors import InputError, InvariantLawError
 from markovdecon.markov import graphs
-from markovdecon.markov.finite import mixing, paths
-from markovdecon.markov.finite.balance import balance_of
-from markovdecon.markov.finite.elimination import Elimination
-from markovdecon.markov.finite.form import FiniteForm
-from markovdecon.markov.finite.matrices import stochastic_matrix
-from markovdecon.markov.notation import WrittenState
+from markovdecon.markov.description.notation import WrittenState
+from markovdecon.markov.explicit import mixing, paths
+from markovdecon.markov.explicit.balance import balance_of
+from markovdecon.markov.explicit.elimination import Elimination
+from markovdecon.markov.explicit.form import FiniteForm
+from markovdecon.markov.explicit.matrices import stochastic_matrix
 from markovdecon.markov.plans import repeated
 from markovdecon.markov.processes.base import Answer, Kernel, wrapped
 from markovdecon.symbolic.exact import Seed, generator, whole_number

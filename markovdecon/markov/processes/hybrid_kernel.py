@@ -7,16 +7,16 @@ from typing import cast
 import sympy as sp
 
 from markovdecon.errors import AnalysisError, InputError
-from markovdecon.markov.description import Description, Transition
-from markovdecon.markov.hybrid.form import HybridForm
-from markovdecon.markov.hybrid.formulas import joint_cdf, jump_probabilities
-from markovdecon.markov.maps.form import MapForm
-from markovdecon.markov.noise import Noise, as_read
-from markovdecon.markov.notation import HybridNotation
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.collocation.panels.formulas import joint_cdf, jump_probabilities
+from markovdecon.markov.description.noise import Noise, as_read
+from markovdecon.markov.description.notation import HybridNotation
+from markovdecon.markov.description.process import Description, Transition
+from markovdecon.markov.description.readings import with_readings
+from markovdecon.markov.description.space import RealCoordinate, StateSpace
+from markovdecon.markov.methods import normal_form
 from markovdecon.markov.processes.described import LevelProcess, level_coordinate, require_distinct_names
-from markovdecon.markov.readings import with_readings
-from markovdecon.markov.solving import normal_form
-from markovdecon.markov.space import RealCoordinate, StateSpace
+from markovdecon.markov.stepping.form import MapForm
 from markovdecon.markov.validity import require_valid
 from markovdecon.symbolic.exact import Number, by_name, real_number
 from markovdecon.symbolic.rounding import Reader

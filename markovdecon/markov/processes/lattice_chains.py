@@ -5,17 +5,17 @@ from collections.abc import Callable, Hashable, Mapping
 import sympy as sp
 
 from markovdecon.errors import InputError
-from markovdecon.markov.description import Description, Transition
+from markovdecon.markov.description.notation import CountableNotation, Notation, PhasedNotation, unused_name
+from markovdecon.markov.description.process import Description, Transition
+from markovdecon.markov.description.readings import with_readings
+from markovdecon.markov.description.space import FiniteCoordinate, Phase, StateSpace
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.random_jumps import random_variables, with_counts, written_jump
 from markovdecon.markov.lattice.validity import refuse_for_all_parameters, unproved_validity
-from markovdecon.markov.notation import CountableNotation, Notation, PhasedNotation, unused_name
+from markovdecon.markov.methods import require_return
 from markovdecon.markov.on_spans import on_side
 from markovdecon.markov.processes.described import LevelProcess, level_coordinate, require_distinct_names
 from markovdecon.markov.processes.laws import LatticeLaw
-from markovdecon.markov.readings import with_readings
-from markovdecon.markov.solving import require_return
-from markovdecon.markov.space import FiniteCoordinate, Phase, StateSpace
 from markovdecon.symbolic.exact import Number, exact, real_number, whole_number
 from markovdecon.symbolic.rounding import Reader
 

@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from markovdecon.markov import solving
+from markovdecon.markov import methods
+from markovdecon.markov.description.notation import WrittenState
+from markovdecon.markov.description.space import State
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.invariant import InvariantMeans
-from markovdecon.markov.notation import WrittenState
 from markovdecon.markov.plans import NO_STEPS, Plan
 from markovdecon.markov.processes.base import Law
-from markovdecon.markov.space import State
 from markovdecon.results.estimate import Estimate, as_probability
 
 
@@ -37,7 +37,7 @@ class EvolvedLaw(Law):
         return as_probability(self._mean(self.kernels[0].as_indicator(target)))
 
     def _mean(self, function: sp.Expr) -> Estimate:
-        return solving.carry_out(Plan(self.origin, self.word, (function,), self.settled), self.kernels)
+        return methods.carry_out(Plan(self.origin, self.word, (function,), self.settled), self.kernels)
 
     def __repr__(self) -> str:
         start = "a start" if self.settled is None else "the invariant law"

@@ -8,14 +8,14 @@ from typing import Self, cast
 import sympy as sp
 
 from markovdecon.errors import InputError
-from markovdecon.markov.description import Description, Transition
-from markovdecon.markov.maps.form import MapForm
-from markovdecon.markov.maps.notation import TupleNotation
-from markovdecon.markov.noise import Noise, as_read
+from markovdecon.markov.description.noise import Noise, as_read
+from markovdecon.markov.description.process import Description, Transition
+from markovdecon.markov.description.readings import with_readings
+from markovdecon.markov.description.space import FiniteCoordinate, RealCoordinate, StateSpace
+from markovdecon.markov.description.tuple_notation import TupleNotation
 from markovdecon.markov.processes.base import unwrapped
 from markovdecon.markov.processes.described import DescribedProcess, level_coordinate, require_distinct_names
-from markovdecon.markov.readings import with_readings
-from markovdecon.markov.space import FiniteCoordinate, RealCoordinate, StateSpace
+from markovdecon.markov.stepping.form import MapForm
 from markovdecon.markov.validity import require_valid
 from markovdecon.symbolic.exact import Number, by_name, real_number
 from markovdecon.symbolic.rounding import Reader

@@ -5,11 +5,12 @@ from typing import cast
 
 import numpy as np
 
-from markovdecon.markov.finite import paths
-from markovdecon.markov.finite.form import FiniteForm
+from markovdecon.markov.description.notation import CountableNotation, PhasedNotation, WrittenState
+from markovdecon.markov.description.tuple_notation import TupleNotation
+from markovdecon.markov.explicit import paths
+from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.maps.notation import TupleNotation
-from markovdecon.markov.notation import CountableNotation, PhasedNotation, WrittenState
+from markovdecon.markov.methods import Form
 from markovdecon.markov.plans import StateFunction
 from markovdecon.markov.processes.base import wrapped
 from markovdecon.markov.processes.finite_chain import FiniteChain
@@ -17,7 +18,6 @@ from markovdecon.markov.processes.hybrid_kernel import HybridKernel
 from markovdecon.markov.processes.lattice_chains import CountableChain, PhasedChain
 from markovdecon.markov.processes.laws import EvolvedLaw, evolved, mean_under
 from markovdecon.markov.processes.random_map import RandomMap
-from markovdecon.markov.solving import Form
 from markovdecon.results.estimate import Estimate
 
 Process = FiniteChain | CountableChain | PhasedChain | HybridKernel | RandomMap

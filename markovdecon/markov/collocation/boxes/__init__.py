@@ -1,0 +1,1 @@
+"""The basis for any real coordinates, which needs no solved conditions."""

@@ -1,0 +1,1 @@
+"""What a process is: its state space, moves and noises, and how users write them. No solver is here."""

@@ -1,0 +1,1 @@
+"""Rigorous bounds on means, for a kernel with one bounded real coordinate."""

@@ -1,0 +1,1 @@
+"""Chains given by a matrix, and discrete descriptions explored into one."""

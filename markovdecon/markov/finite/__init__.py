@@ -1,1 +1,0 @@
-"""Chains on finitely many states."""

@@ -1,1 +1,0 @@
-"""Kernels on an interval times the integers."""

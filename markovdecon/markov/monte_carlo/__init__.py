@@ -1,0 +1,1 @@
+"""Answers from sample paths, with confidence intervals."""

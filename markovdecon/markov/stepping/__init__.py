@@ -1,0 +1,1 @@
+"""One step of any description in machine code: sampled, or integrated against piecewise polynomials."""
