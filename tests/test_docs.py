@@ -3,7 +3,9 @@ import inspect
 import re
 import shlex
 import shutil
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 
@@ -46,10 +48,34 @@ def test_links_lead_somewhere():
             assert not heading or f"# {heading.replace('-', ' ')}" in text_of(linked).lower(), (page, heading)
 
 
+def has_its_own_docstring(value):
+    """An inherited one does not count, nor the signature that a dataclass or a named tuple gets instead."""
+    written = vars(value).get("__doc__") if inspect.isclass(value) else value.__doc__
+    return bool(written and written.strip()) and not written.startswith(f"{value.__name__}(")
+
+
 def test_every_public_name_has_a_docstring():
-    for module in (md, plots, testing, testing.strategies):
-        for name in module.__all__:
-            assert name == "FALSE_ALARM" or inspect.getdoc(getattr(module, name)), name
+    public = [
+        getattr(module, name)
+        for module in (md, plots, testing, testing.strategies)
+        for name in module.__all__
+        if name != "FALSE_ALARM"
+    ]
+    assert [value.__name__ for value in public if not has_its_own_docstring(value)] == []
+
+
+def test_a_missing_docstring_is_noticed():
+    class Inherits(md.Channel):
+        pass
+
+    @dataclass
+    class Record:
+        size: int
+
+    class Pair(NamedTuple):
+        size: int
+
+    assert not any(map(has_its_own_docstring, (Inherits, Record, Pair, lambda: None)))
 
 
 def test_the_readmes_first_command_prints_what_it_says(capsys):
