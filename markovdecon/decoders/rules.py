@@ -16,7 +16,7 @@ from markovdecon.decoders.tracing import TracedRule, trace
 from markovdecon.errors import AnalysisError, InputError
 from markovdecon.markov.description.noise import has_cases
 from markovdecon.model.arrays import Number
-from markovdecon.model.channels import favours_the_nearest
+from markovdecon.model.channels import density_at, favours_the_nearest
 from markovdecon.model.encoders import Integrator, traced_encoder
 from markovdecon.model.hooks import kept
 from markovdecon.model.sources import exact_levels, transition_rows
@@ -53,7 +53,7 @@ class RuleDecoder(CompiledDecoder):
 
     def likelihood(self, residual: sp.Expr, symbol: Number) -> sp.Expr:
         """The density of the residual, if the tracked state is right and the input is ``symbol``."""
-        return self.system.channel.density(residual - self.system.encoder.response(symbol))
+        return density_at(self.system.channel, residual - self.system.encoder.response(symbol))
 
     def _checked(self, samples: npt.ArrayLike, gaps: bool) -> np.ndarray:
         given = super()._checked(samples, gaps)

@@ -16,6 +16,7 @@ import sympy as sp
 from markovdecon.compiled.jitting import jit_unless_small
 from markovdecon.compiled.variates import add_normal
 from markovdecon.errors import InputError
+from markovdecon.markov.description.densities import undefined_where, zero_where_undefined
 from markovdecon.markov.description.noise import Noise, has_cases
 from markovdecon.model.arrays import Number, checked_frame, checked_signal
 from markovdecon.model.hooks import is_overridden, kept
@@ -25,6 +26,8 @@ from markovdecon.symbolic.exponentials import with_exponentials
 SIGMA = sp.Symbol("sigma", positive=True)
 RESIDUAL = sp.Symbol("r", real=True)
 SomeChannel = TypeVar("SomeChannel", bound="Channel")
+# What noise with memory carries from one stretch of each frame to the next.
+Carried = np.ndarray | None
 
 
 def sigma_at(snr_db: Number, tau: Number) -> sp.Expr:
@@ -43,7 +46,8 @@ class Channel(ABC):
     """Additive noise with standard deviation ``sigma``.
 
     A subclass gives ``density`` alone, and writes it with sympy: for formulas, ``self.sigma`` is a symbol.
-    The samples are then independent. One that overrides ``sample`` or ``add_noise`` can only be simulated.
+    The samples are then independent. Where its formula is not real, the density is 0. A subclass that
+    overrides ``sample`` or ``add_noise`` is analysed only if trial frames show those to follow the density.
 
     >>> class Triangular(Channel):
     ...     def density(self, x):
@@ -74,6 +78,14 @@ class Channel(ABC):
 
     def tail(self, x: sp.Expr) -> sp.Expr | None:
         """P(noise > x). Give it where sympy cannot integrate the density; None means that it should."""
+        return None
+
+    def _add_draws(self, outputs: np.ndarray, rng: np.random.Generator, last: Carried) -> Carried:
+        """Add draws of the noise to ``outputs``, in place. By default they come from inverting the CDF.
+
+        What this returns for some frames comes back as ``last`` when those go on.
+        """
+        outputs += noise_of(self).quantiles()(rng.random(outputs.shape))
         return None
 
     def sample(self, length: int, seed: Seed = None) -> np.ndarray:
@@ -129,6 +141,9 @@ class GaussianChannel(Channel):
     def tail(self, x: sp.Expr) -> sp.Expr:
         return sp.erfc(x / (sp.sqrt(2) * self.sigma)) / 2
 
+    def _add_draws(self, outputs: np.ndarray, rng: np.random.Generator, last: Carried) -> None:
+        add_normal(outputs, self.sigma, rng)
+
 
 class LaplaceChannel(Channel):
     """Two-sided exponential noise, of scale σ/√2."""
@@ -139,6 +154,9 @@ class LaplaceChannel(Channel):
     def tail(self, x: sp.Expr) -> sp.Expr:
         rate = sp.sqrt(2) / self.sigma
         return sp.Piecewise((sp.exp(-rate * x) / 2, x > 0), (1 - sp.exp(rate * x) / 2, True))
+
+    def _add_draws(self, outputs: np.ndarray, rng: np.random.Generator, last: Carried) -> None:
+        outputs += rng.laplace(0, self.sigma / math.sqrt(2), outputs.shape)
 
 
 class UniformChannel(Channel):
@@ -151,6 +169,9 @@ class UniformChannel(Channel):
     def tail(self, x: sp.Expr) -> sp.Expr:
         reach = sp.sqrt(3) * self.sigma
         return sp.Piecewise((0, x >= reach), ((1 - x / reach) / 2, x > -reach), (1, True))
+
+    def _add_draws(self, outputs: np.ndarray, rng: np.random.Generator, last: Carried) -> None:
+        outputs += rng.uniform(-1, 1, outputs.shape) * (math.sqrt(3) * self.sigma)
 
 
 @dataclass(frozen=True)
@@ -178,6 +199,14 @@ class CorrelatedChannel(Channel):
                 f"{type(self).__name__} cannot have another density: correlated noise is Gaussian. For other "
                 "noise, subclass Channel and override sample"
             )
+
+    def _add_draws(self, outputs: np.ndarray, rng: np.random.Generator, last: Carried) -> Carried:
+        frames = np.atleast_2d(outputs)
+        last = rng.normal(0, self.sigma, len(frames)) if last is None else last
+        white = np.zeros(frames.shape)
+        add_normal(white, self.sigma, rng)
+        _add_autoregressive(frames, white, float(self.rho), last)
+        return last
 
 
 def correlation_of(channel: Channel) -> sp.Expr:
@@ -217,12 +246,24 @@ def _traced_density(channel: Channel) -> sp.Expr:
     return density
 
 
+def _goes_with_density(channel: Channel, hook: str) -> bool:
+    """Whether a hook was written for the channel's density, and not inherited from the class of another."""
+    owners = (channel, *type(channel).__mro__)
+    return hook in next(vars(owner) for owner in owners if {hook, "density"} & {*vars(owner)})
+
+
 def traced_noise(channel: Channel) -> Noise:
     """The law of one sample of the noise, in terms of whatever ``channel.sigma`` is."""
-    density, owners = _traced_density(channel), (channel, *type(channel).__mro__)
-    # A tail that is inherited belongs to another density.
-    nearest = next(vars(owner) for owner in owners if {"tail", "density"} & {*vars(owner)})
-    return Noise(RESIDUAL, density, channel.tail(RESIDUAL) if "tail" in nearest else None)
+    density = _traced_density(channel)
+    return Noise(RESIDUAL, density, channel.tail(RESIDUAL) if _goes_with_density(channel, "tail") else None)
+
+
+def density_at(channel: Channel, x: sp.Expr) -> sp.Expr:
+    """The channel's density as it wrote it, but 0 where that is not real."""
+    written = channel.density(x)
+    if not isinstance(written, sp.Expr) or not undefined_where(bare := _traced_density(channel), RESIDUAL):
+        return written
+    return zero_where_undefined(bare, RESIDUAL).xreplace({RESIDUAL: x})
 
 
 def noise_of(channel: Channel) -> Noise:
@@ -256,24 +297,11 @@ def _add_autoregressive(outputs: np.ndarray, white: np.ndarray, rho: float, last
 
 
 def add_modelled_noise(
-    channel: Channel, outputs: np.ndarray, rng: np.random.Generator, last: np.ndarray | None = None
-) -> np.ndarray | None:
+    channel: Channel, outputs: np.ndarray, rng: np.random.Generator, last: Carried = None
+) -> Carried:
     """Add, in place, the noise that the density and the correlation describe.
 
     To go on with the same frames, pass what this returns as ``last``.
     """
-    if isinstance(channel, CorrelatedChannel):
-        frames = np.atleast_2d(outputs)
-        last = rng.normal(0, channel.sigma, len(frames)) if last is None else last
-        white = np.zeros(frames.shape)
-        add_normal(white, channel.sigma, rng)
-        _add_autoregressive(frames, white, float(channel.rho), last)
-    elif not is_overridden(channel, GaussianChannel.density):
-        add_normal(outputs, channel.sigma, rng)
-    elif not is_overridden(channel, LaplaceChannel.density):
-        outputs += rng.laplace(0, channel.sigma / math.sqrt(2), outputs.shape)
-    elif not is_overridden(channel, UniformChannel.density):
-        outputs += rng.uniform(-1, 1, outputs.shape) * (math.sqrt(3) * channel.sigma)
-    else:
-        outputs += noise_of(channel).quantiles()(rng.random(outputs.shape))
-    return last
+    kind = type(channel) if _goes_with_density(channel, "_add_draws") else Channel
+    return kind._add_draws(channel, outputs, rng, last)  # noqa: SLF001

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from markovdecon.errors import AnalysisError, InputError
 from markovdecon.intervals.balls import ball_function
 from markovdecon.intervals.ranges import Ranges
+from markovdecon.markov.description.densities import density_of, undefined_where, zero_where_undefined
 from markovdecon.markov.quadrature import gauss_points, resolving_edges
 from markovdecon.symbolic.arrays import array_function
 from markovdecon.symbolic.direct import MP, Point
@@ -23,7 +24,16 @@ from markovdecon.symbolic.rounding import Reader
 from markovdecon.symbolic.time_limits import remembered, within
 from markovdecon.symbolic.unknowns import Unknown, at_typical_values, sample_values, with_symbols
 
+# Gauss points per cell: enough that a smooth density needs few cells.
 _ORDER = 10
+# Knots per cell in the table of the CDF, which is then off by about 1e-9.
+_FINENESS = 4096
+# A mass that no uniform float can reach.
+_NEGLIGIBLE = 1e-18
+# A density that is written with rounded floats has its mass this near to 1.
+_MASS_TOLERANCE = 1e-9
+# The line is scanned up to 1e60, so a formula that does not fall off has more mass than this.
+_LARGEST_MASS = 1e50
 
 
 def has_cases(density: sp.Expr) -> bool:
@@ -36,7 +46,8 @@ class Noise:
     """The variable ``symbol`` with the given ``density``.
 
     ``tail`` is P(noise > symbol). When it is left out, sympy integrates the density. One that
-    contradicts the density is refused.
+    contradicts the density is refused. Where the density's formula is not real, as under a root of a negative
+    number, the density is 0.
 
     >>> x = sp.Symbol("x", real=True)
     >>> Noise(x, sp.exp(-abs(x)) / 2).mass(0, 1)
@@ -58,8 +69,30 @@ class Noise:
         for name in ("density", "tail"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, by_name(exact(getattr(self, name), name), [symbol]))
+        if not isinstance(self.density, sp.Expr):
+            raise InputError(f"a density must be a formula, not {self.density}")
+        object.__setattr__(self, "density", zero_where_undefined(self.density, symbol))
         if self.tail is not None:
             _require_slope(symbol, self.density, self.tail)
+            if undefined_where(self.tail, symbol):
+                # It holds on the support alone.
+                object.__setattr__(self, "tail", None)
+
+    @classmethod
+    def of(cls, variable: sp.Expr, symbol: sp.Symbol) -> "Noise":
+        """The law of a continuous variable X of ``sympy.stats``, or of a·X + b, under the name ``symbol``.
+
+        >>> from sympy.stats import Exponential
+        >>> Noise.of(Exponential("S", 2) - 1, sp.Symbol("e")).mass(-5, 0)
+        1 - exp(-2)
+        """
+        if not isinstance(symbol, sp.Symbol):
+            raise InputError(f"the noise's variable must be a sympy Symbol, not {symbol!r}")
+        noise = cls(symbol, density_of(variable, sp.Symbol(symbol.name, real=True)))
+        if noise.density.free_symbols == {noise.symbol}:
+            # sympy has the support of some laws wrong, which their mass shows.
+            noise.cells(_NEGLIGIBLE)
+        return noise
 
     @classmethod
     def uniform(cls, symbol: sp.Symbol) -> "Noise":
@@ -126,7 +159,7 @@ class Noise:
         """Edges of cells on which the density is smooth, with under ``floor`` of mass outside."""
         return _cells(_typical(self), floor)
 
-    def quantiles(self, fineness: int = 4096) -> Callable[[ArrayLike], np.ndarray]:
+    def quantiles(self, fineness: int = _FINENESS) -> Callable[[ArrayLike], np.ndarray]:
         """The inverse CDF, interpolated. With the usual fineness the CDF is off by about 1e-9."""
         cumulative, edges = _quantile_table(_typical(self), fineness)
         return lambda uniforms: np.interp(np.asarray(uniforms) * cumulative[-1], cumulative, edges)
@@ -136,6 +169,12 @@ def as_read(noise: Noise, read: Reader) -> Noise:
     """The noise, with the floats in its formulas taken by a reader."""
     density, tail = (None if x is None else read(x, "the noise") for x in vars(noise)["_given"])
     return noise if (density, tail) == (noise.density, noise.tail) else Noise(noise.symbol, density, tail)
+
+
+def cdf_at(noise: Noise, points: np.ndarray) -> np.ndarray:
+    """P(noise ≤ point), as the inverse of ``quantiles``."""
+    cumulative, edges = _quantile_table(_typical(noise), _FINENESS)
+    return np.interp(points, edges, cumulative / cumulative[-1])
 
 
 def _typical(noise: Noise) -> Noise:
@@ -172,7 +211,7 @@ def _require_slope(x: sp.Symbol, density: sp.Expr, tail: sp.Expr) -> None:
 
 @remembered(64)
 def _quantile_table(noise: Noise, fineness: int) -> tuple[np.ndarray, np.ndarray]:
-    cells = noise.cells(1e-18)
+    cells = noise.cells(_NEGLIGIBLE)
     edges = np.r_[np.linspace(cells[:-1], cells[1:], fineness, endpoint=False).T.ravel(), cells[-1]]
     return np.r_[0, np.cumsum(_masses(noise, edges))], edges
 
@@ -262,24 +301,46 @@ def _checked_density(noise: Noise, points: np.ndarray) -> np.ndarray:
     # Far out, a formula such as exp(-x) / (1 + exp(-x))² is ∞/∞ in floats.
     values = np.nan_to_num(noise.density_at(points), nan=0.0)
     if (values < 0).any():
-        raise InputError(f"the density {noise.density} is negative at {points[values < 0][0]:g}")
+        nearest = min(points[values < 0], key=abs)
+        raise _no_density(noise, f"is negative at {nearest:g}")
     return values
 
 
+def _no_density(noise: Noise, fault: str) -> InputError:
+    return InputError(
+        f"the density {noise.density} {fault}. A formula that holds on a part of the line only, as those of "
+        "sympy.stats do, must be made 0 elsewhere, by Piecewise or by Noise.of(variable, symbol)"
+    )
+
+
+def total_mass(noise: Noise) -> float:
+    """The density's integral. A formula that no constant factor can make a density is refused."""
+    return float(_masses(noise, _resolved(_typical(noise), _NEGLIGIBLE)).sum())
+
+
 @remembered(256)
-def _cells(noise: Noise, floor: float) -> np.ndarray:
+def _resolved(noise: Noise, floor: float) -> np.ndarray:
+    """Edges of cells that cover the line, on each of which the density is integrated to rounding."""
     kinks = [float(region.upper) for region in partition((noise.density,), noise.symbol)]
     kinks = [kink for kink in kinks if np.isfinite(kink)]
     scan = 2.0 ** np.arange(-100, 200, 0.25)
     scan = np.unique(np.r_[-scan, 0, scan, kinks])
-    cumulative = np.r_[0, np.cumsum(_masses(noise, scan))]
+    with np.errstate(over="ignore"):
+        cumulative = np.r_[0, np.cumsum(_masses(noise, scan))]
+    if not cumulative[-1] < _LARGEST_MASS:
+        raise _no_density(noise, "has no finite integral")
     low, middle, high = np.interp(np.array([0.16, 0.5, 0.84]) * cumulative[-1], cumulative, scan)
     steps = (high - low) * 2.0 ** np.arange(-1, 200)
     edges = np.unique(np.r_[middle - steps, middle + steps, kinks or [middle]])
-    edges = resolving_edges(lambda points: _checked_density(noise, points), edges, floor, _ORDER)
+    return resolving_edges(lambda points: _checked_density(noise, points), edges, floor, _ORDER)
+
+
+@remembered(256)
+def _cells(noise: Noise, floor: float) -> np.ndarray:
+    edges = _resolved(noise, floor)
     masses = _masses(noise, edges)
-    if not abs(masses.sum() - 1) < 1e-9:
-        raise InputError(f"the density {noise.density} integrates to {masses.sum():.10g}, not to 1")
+    if not abs(masses.sum() - 1) < _MASS_TOLERANCE:
+        raise _no_density(noise, f"integrates to {masses.sum():.10g}, not to 1")
     if noise.tail is not None:
         _require_masses(noise.symbol, noise.tail, edges[:-1], np.cumsum(masses[::-1])[::-1])
     kept = np.flatnonzero((np.cumsum(masses) > floor / 2) & (np.cumsum(masses[::-1])[::-1] > floor / 2))
