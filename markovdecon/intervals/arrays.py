@@ -5,6 +5,7 @@ scipy's elementary functions to 12 digits. An end may be infinite, and what is u
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import sympy as sp
 from scipy import special
 from sympy.core.relational import Relational
 
+from markovdecon.errors import AnalysisError
 from markovdecon.intervals.balls import constant_ball, float_above, float_below, unsupported
 from markovdecon.intervals.precision import working_precision
 from markovdecon.symbolic.exponentials import Held, LogAddExp, Peak
@@ -236,6 +238,12 @@ class OnBoxes:
             high = np.where(reached & truths.possible, np.maximum(high, bounds.high), high)
             reached = reached & ~truths.sure
         return Bounds(np.where(reached, -np.inf, low), np.where(reached, np.inf, high))
+
+    def holds(self, condition: sp.Basic) -> bool:
+        """Whether a condition is shown to hold on all the boxes. ``is_smooth`` and its kin take this test."""
+        with suppress(AnalysisError):
+            return bool(np.all(self.truths(condition).sure))
+        return False
 
     def truths(self, condition: sp.Basic) -> Truths:
         if condition in (sp.true, sp.false):

@@ -1,17 +1,22 @@
 """Formulas in the level, simplified and bounded on a span of levels."""
 
 import math
+from contextlib import suppress
 from functools import lru_cache, reduce
 
 import sympy as sp
 from sympy.core.relational import Relational
 
+from markovdecon.errors import AnalysisError
 from markovdecon.intervals.asymptotics import expanded_range
 from markovdecon.intervals.ranges import Range, Ranges, between
 from markovdecon.intervals.resolving import resolved
 from markovdecon.markov.spans import Span, Tail
+from markovdecon.symbolic import functions
+from markovdecon.symbolic.functions import KINKS, Holds, accepted_signs
 
-_KINKS = (Relational, sp.Min, sp.Max, sp.Abs)
+_KINKS = (Relational, *KINKS)
+_POSITIVE = frozenset({1})
 _LONGEST_PATTERN = 60
 # Up to here, a level may be put into an exponent or a factorial exactly.
 _HIGHEST_EXACT_POWER = 2000
@@ -127,27 +132,33 @@ def meet(x: Range, y: Range, arithmetic: Ranges) -> Range:
     return Range(arithmetic.maximum(x, y).low, arithmetic.minimum(x, y).high)
 
 
-def is_defined(expression: sp.Expr, symbol: sp.Symbol, values: Range, arithmetic: Ranges) -> bool:
-    """Whether no denominator vanishes on a range, and no root or logarithm meets a negative number.
+def shown_on(symbol: sp.Symbol, values: Range, arithmetic: Ranges) -> Holds:
+    """The test of a condition on a range, for ``is_smooth`` and its kin in ``symbolic.functions``."""
 
-    A range bounds a formula only where that has a value: atan(1/x) is bounded, and yet it jumps at 0.
-    """
-    plain = resolved(expression, {symbol: values}, arithmetic)
-
-    def keeps_sign(node: sp.Expr, allowed: set[int]) -> bool:
-        if node.is_positive or (node.is_Pow and keeps_sign(node.base, {1})):
+    def keeps_sign(node: sp.Expr, allowed: frozenset[int]) -> bool:
+        if 1 in allowed and (node.is_positive or (node.is_Pow and keeps_sign(node.base, _POSITIVE))):
             return True
-        if node.is_Mul and all(keeps_sign(factor, allowed) for factor in node.args):
+        if 1 in allowed and node.is_Mul and all(keeps_sign(factor, allowed) for factor in node.args):
             return True
         forms = (arithmetic.function(form, (symbol,))((values,)) for form in _forms(node))
         return any(arithmetic.signs(found) <= allowed for found in forms)
 
-    def signs_needed(node: sp.Expr) -> set[int]:
-        if isinstance(node, sp.log):
-            return {1}
-        return {1} | ({0} if node.exp.is_nonnegative else set()) | ({-1} if node.exp.is_integer else set())
+    def holds(condition: sp.Basic) -> bool:
+        if not condition.free_symbols <= {symbol}:
+            return False
+        with suppress(AnalysisError):
+            if not isinstance(condition, Relational):
+                return arithmetic.function(condition, (symbol,))((values,)) is True
+            quantity = resolved(condition.lhs - condition.rhs, {symbol: values}, arithmetic)
+            return keeps_sign(quantity, accepted_signs(condition.func))
+        return False
 
-    risky = [node for node in plain.atoms(sp.Pow, sp.log) if node.args[0].has(symbol)]
-    return not plain.has(sp.nan, sp.zoo) and all(
-        len(allowed := signs_needed(node)) == 3 or keeps_sign(node.args[0], allowed) for node in risky
-    )
+    return holds
+
+
+def is_defined(expression: sp.Expr, symbol: sp.Symbol, values: Range, arithmetic: Ranges) -> bool:
+    """Whether the expression is shown to have a value all over a range.
+
+    A range bounds a formula only where that has a value: atan(1/x) is bounded, and yet it jumps at 0.
+    """
+    return functions.is_defined(expression, shown_on(symbol, values, arithmetic))
