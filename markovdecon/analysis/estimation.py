@@ -1,5 +1,7 @@
 """Error rates of decoders that have no derived process, with less noise than counting has."""
 
+import warnings
+
 import numpy as np
 
 from markovdecon.analysis.tally import Sums, parts_of
@@ -85,6 +87,9 @@ def derived_ber(
         form = form_of(theory.process)
         # With more real coordinates the theory would simulate too, but not as the caller has asked.
         is_gridded = not isinstance(form, MapForm) or len(form.space.real) <= _MOST_REALS
+        if is_gridded and (unmodelled_hooks(theory.actual) or not runs_compiled(decoder)):
+            # The caller gets a bare number, and would not see what was taken on trust.
+            warnings.warn(" ".join(theory.notes), stacklevel=2)
         return theory.ber(horizon) if is_gridded else None
     except InvariantLawError:
         raise

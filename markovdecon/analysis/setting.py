@@ -15,7 +15,7 @@ from markovdecon.markov.description.noise import Noise
 from markovdecon.model.channels import SIGMA, correlation_of, exact_sigma, noise_of, traced_noise, with_sigma
 from markovdecon.model.encoders import traced_encoder
 from markovdecon.model.sources import exact_levels
-from markovdecon.model.system import System, unmodelled_hooks
+from markovdecon.model.system import System
 
 ACTUAL_SIGMA = sp.Symbol("sigma_actual", positive=True)
 _MOST_STARTS = 20_000
@@ -44,8 +44,6 @@ class Setting:
 
 def setting_of(decoder: RuleDecoder, actual: System, symbolic: bool) -> Setting:
     """With ``symbolic``, σ is a symbol wherever the rule and the channel allow that."""
-    if hooks := unmodelled_hooks(actual):
-        raise AnalysisError(f"{hooks[0]} is overridden, so the system's formulas do not say what it sends")
     rule = traced_rule(decoder) if symbolic else trace(decoder, symbolic=False)
     values, sigma, correlation = rule.values(), exact_sigma(actual.channel), correlation_of(actual.channel)
     fresh_share, noise = sp.sqrt(1 - correlation**2), None

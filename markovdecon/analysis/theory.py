@@ -16,7 +16,9 @@ from markovdecon.analysis.endings import TooManyEndings
 from markovdecon.analysis.error_process import ErrorProcess, error_process
 from markovdecon.analysis.formulas import Formulas
 from markovdecon.analysis.messages import message_mean, symbol_costs
+from markovdecon.analysis.overrides import notes_on_overrides
 from markovdecon.analysis.recovery import convergence, recovery_time
+from markovdecon.analysis.rounding import Reach, reach_of_rounding
 from markovdecon.analysis.simulation import Simulation, simulate
 from markovdecon.analysis.step_formulas import closed_error_function, formulas_of
 from markovdecon.checks.checking import with_validity
@@ -26,7 +28,7 @@ from markovdecon.checks.reals.verdicts import ERRORS_CONVERGE, convergence_of_er
 from markovdecon.checks.recurrence import ERGODIC, all_verdicts
 from markovdecon.checks.transience import recurrence, transience, way_of_escape
 from markovdecon.checks.verdict import Verdict
-from markovdecon.decoders.base import Decoder
+from markovdecon.decoders.base import CompiledDecoder, Decoder
 from markovdecon.decoders.rules import as_rule
 from markovdecon.errors import AccuracyError, AnalysisError, InputError, InvariantLawError, RuleError
 from markovdecon.markov.collocation.panels.form import HybridForm
@@ -41,12 +43,18 @@ from markovdecon.markov.processes.wrapping import Process
 from markovdecon.markov.stepping.steps import UndefinedStep
 from markovdecon.model.sources import indices_of, symbols_at
 from markovdecon.model.system import System, checked_actual
+from markovdecon.model.trials import noisier_samples
 from markovdecon.results.estimate import Estimate, as_probability
 from markovdecon.symbolic.exact import whole_number
 from markovdecon.symbolic.time_limits import sympy_may_fail
 
 Answer = TypeVar("Answer")
 _INSTEAD = "simulate() estimates the error rate of any decoder"
+_ROUNDING = (
+    "rounding decides what the running decoder does: in floats, a number that it carries misses a threshold "
+    "that it meets exactly, or strays from its exact path. Count in whole numbers or with a Finite memory, "
+    "or move the threshold"
+)
 _SIMULATED_SYMBOLS, _TRIAL_SYMBOLS = 20_000_000, 1_000_000
 
 
@@ -85,13 +93,16 @@ class Theory:
         self.actual: System = checked_actual(decoder.system, actual)
         with self._explained():
             self._rule = as_rule(decoder)
+            trusted = notes_on_overrides(decoder, self.actual)
             self._errors = error_process(self._rule, self.actual)
-        if self._errors.derivation.is_assumed and not self._errors.described[0].parameters:
+        can_run = not self._errors.described[0].parameters
+        if self._errors.derivation.is_assumed and can_run:
             # The running decoder checks each step, and says what is wrong.
-            self._rule.decode(self.actual.transmit(_TRIAL_SYMBOLS, seed=0).samples)
+            CompiledDecoder.decode(self._rule, noisier_samples(self.actual, _TRIAL_SYMBOLS, 0, seed=0))
+        self._rounding = reach_of_rounding(self._rule, self.actual) if can_run else Reach.NONE
         self.environment_chain: RandomEnvironmentChain = self._errors.chain
         self.process: Process = self.environment_chain.averaged()
-        self.notes: tuple[str, ...] = tuple(self._notes())
+        self.notes: tuple[str, ...] = (*trusted, *self._notes())
 
     def __reduce__(self) -> tuple[type["Theory"], tuple[Decoder, System]]:
         return type(self), (self.decoder, self.actual)
@@ -102,6 +113,8 @@ class Theory:
     def _notes(self) -> Iterator[str]:
         if not self._errors.values:
             yield f"The formulas hold for σ = {self.decoder.system.channel.sigma:.12g} only."
+        if self._rounding:
+            yield f"The formulas and verdicts are those of exact numbers, but {_ROUNDING}."
         if self._errors.derivation.is_assumed:
             yield "That the rule gives only values that are allowed was checked by a simulation, not proved."
         if not self._errors.is_exact:
@@ -131,6 +144,12 @@ class Theory:
             raise AnalysisError(
                 f"{name} cannot be analysed: a derived formula is undefined; {_INSTEAD}"
             ) from error
+
+    def _require_unrounded(self, in_the_limit: bool) -> None:
+        """A number is given only if it is that of the running decoder too."""
+        if self._rounding >= (Reach.LIMIT if in_the_limit else Reach.MESSAGES):
+            with self._explained():
+                raise AnalysisError(_ROUNDING)
 
     @cached_property
     def _as_map(self) -> ErrorProcess:
@@ -204,6 +223,7 @@ class Theory:
 
         The decoder's memory begins as it does in a message. The time may be infinite.
         """
+        self._require_unrounded(in_the_limit=False)
         with self._explained():
             return recovery_time(self._errors, whole_number(level, "level"))
 
@@ -238,6 +258,7 @@ class Theory:
 
     def _mean(self, cost: Cost, horizon: int | None, certify: bool, digits: int | None) -> Estimate:
         length = None if horizon is None else whole_number(horizon, "horizon", 1)
+        self._require_unrounded(in_the_limit=length is None)
         if certify or digits is not None:
             return self._certified(cost, length, digits)
         if length is None:
@@ -306,6 +327,7 @@ class Theory:
         indices = indices_of(self.actual.source, bits, "bits")
         if indices.ndim != 1 or not len(indices):
             raise InputError(f"bits must be one message of at least one symbol, not of shape {indices.shape}")
+        self._require_unrounded(in_the_limit=False)
         return indices
 
     @cached_property

@@ -11,14 +11,14 @@ from markovdecon.analysis.setting import setting_of
 from markovdecon.cli.building import actual_of, decoder_of, heading, heading_fields, system_of
 from markovdecon.cli.showing import progress_bar, write_report
 from markovdecon.compiled import storage
-from markovdecon.decoders.base import Decoder
+from markovdecon.decoders.base import Decoder, runs_compiled
 from markovdecon.decoders.optimal import CausalBCJR
 from markovdecon.decoders.rules import as_rule
 from markovdecon.errors import AnalysisError, InputError, InvariantLawError
 from markovdecon.files.writing import as_json, check_destination
 from markovdecon.model.channels import correlation_of
 from markovdecon.model.sources import transition_rows
-from markovdecon.model.system import System
+from markovdecon.model.system import System, unmodelled_hooks
 from markovdecon.results.tables import markdown_table, markdown_text
 
 if TYPE_CHECKING:
@@ -118,6 +118,8 @@ def _optimum(system: System, survivors: int | None, request: _Request) -> _Findi
 
 def _stored(decoder: Decoder, actual: System, request: _Request) -> _Findings:
     """Kept on disk, under the formulas of the rule and of the system: nothing else goes into them."""
+    if unmodelled_hooks(actual) or not runs_compiled(decoder):
+        return _computed(decoder, actual, request)
     try:
         setting = setting_of(as_rule(decoder), actual, symbolic=True)
     except AnalysisError:

@@ -1,6 +1,7 @@
 """What every decoder offers."""
 
 import inspect
+import warnings
 from abc import ABC, abstractmethod
 from copy import copy
 from typing import Protocol, Self, TypeGuard
@@ -10,9 +11,10 @@ import numpy.typing as npt
 
 from markovdecon.errors import AnalysisError, InputError
 from markovdecon.model.arrays import checked_signal
-from markovdecon.model.hooks import is_overridden
+from markovdecon.model.hooks import is_overridden, kept
 from markovdecon.model.sources import indices_of, level_array, symbols_at
 from markovdecon.model.system import System
+from markovdecon.model.trials import doubt_of_density
 
 # Posteriors this close are a tie, which goes to the first level.
 _TIE = 1e-12
@@ -63,7 +65,7 @@ class Decoder(ABC):
             raise AnalysisError(
                 f"{type(self).__name__} needs the whole message, so it cannot stream; use CausalBCJR"
             )
-        return Stream(self._session() if runs_compiled(self) else _Redecoding(self))
+        return Stream(session_of(self) if runs_compiled(self) else _Redecoding(self))
 
     def on(self, system: System) -> Self:
         """The same decoder, with the same parameters, on another system."""
@@ -151,7 +153,11 @@ class CompiledDecoder(Decoder):
         return (laws[..., 1] if laws.shape[-1] == 2 else laws).copy()
 
     def _checked(self, samples: npt.ArrayLike, gaps: bool) -> np.ndarray:
+        _check_density(self)
         return checked_signal(samples, gaps=gaps)
+
+    def _uses_density(self) -> bool:
+        return True
 
     @abstractmethod
     def _decide(self, frames: np.ndarray) -> np.ndarray:
@@ -167,19 +173,34 @@ def runs_compiled(decoder: Decoder) -> TypeGuard[CompiledDecoder]:
     return isinstance(decoder, CompiledDecoder) and not is_overridden(decoder, CompiledDecoder.decode)
 
 
+def _check_density(decoder: CompiledDecoder) -> None:
+    """Warn, once, if the decoder weighs its samples by a density that the noise does not have."""
+
+    def check() -> None:
+        if decoder._uses_density() and (doubt := doubt_of_density(decoder.system)):  # noqa: SLF001
+            warnings.warn(
+                f"{type(decoder).__name__} decodes by the channel's density, but {doubt}", stacklevel=6
+            )
+
+    kept(decoder, "density checked", check)
+
+
 # The hooks of a CompiledDecoder are reached through these, so that they stay out of the public surface.
 def decided_indices(decoder: CompiledDecoder, frames: np.ndarray) -> np.ndarray:
     """The compiled code's decisions on checked frames, as indices into the levels."""
+    _check_density(decoder)
     return decoder._decide(frames)  # noqa: SLF001
 
 
 def posterior_laws(decoder: CompiledDecoder, frames: np.ndarray) -> np.ndarray:
     """Its posteriors, of shape (frames, K, levels), which the next call may overwrite."""
+    _check_density(decoder)
     return decoder._laws(frames)  # noqa: SLF001
 
 
 def session_of(decoder: CompiledDecoder) -> Session:
     """The compiled code at the start of a message."""
+    _check_density(decoder)
     return decoder._session()  # noqa: SLF001
 
 

@@ -1,5 +1,6 @@
 """A traced rule, compiled and run."""
 
+from copy import copy
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -48,6 +49,15 @@ class RuleCode:
         first = first_memory(rule, self._chart)
         self._places = {name: place for place, name in enumerate(first, len(encoder.state))}
         self._start = np.r_[encoder.states(1)[0], list(first.values())]
+
+    def nudged(self, share: float) -> "RuleCode":
+        """The same code, with each constant and start that is not whole changed by up to that share of it."""
+        twin, rng = copy(self), np.random.default_rng(0)
+        twin._constants, twin._start = (  # noqa: SLF001
+            np.where(x == np.floor(x), x, x * (1 + share * rng.uniform(0.2, 1, len(x))))
+            for x in (self._constants, self._start)
+        )
+        return twin
 
     def states(self, frames: int) -> np.ndarray:
         """For each frame, the tracked encoder state and then the memory, at their starts."""

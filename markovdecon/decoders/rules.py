@@ -9,7 +9,7 @@ import numpy.typing as npt
 import sympy as sp
 from sympy import Piecewise
 
-from markovdecon.decoders.base import CompiledDecoder, Decoder, Session, check_criterion, runs_compiled
+from markovdecon.decoders.base import CompiledDecoder, Decoder, Session, check_criterion
 from markovdecon.decoders.rule_code import RuleCode
 from markovdecon.decoders.steps import Interval, Memory, Remembered, Step
 from markovdecon.decoders.tracing import TracedRule, trace
@@ -64,6 +64,9 @@ class RuleDecoder(CompiledDecoder):
             )
         return given
 
+    def _uses_density(self) -> bool:
+        return traced_rule(self).uses_likelihood
+
     def _decide(self, frames: np.ndarray) -> np.ndarray:
         decisions, _ = rule_code(self).decode(frames)
         return decisions
@@ -84,13 +87,10 @@ class HasEquivalentRule(Protocol):
 
 
 def as_rule(decoder: Decoder) -> RuleDecoder:
-    """The rule by which a decoder decides. If there is none, an ``AnalysisError`` says why."""
+    """The rule behind a decoder's compiled code. If there is none, an ``AnalysisError`` says why."""
     if not isinstance(decoder, RuleDecoder | HasEquivalentRule):
         raise AnalysisError("it has no rule from which to derive an error process")
-    rule = decoder if isinstance(decoder, RuleDecoder) else decoder.equivalent_rule()
-    if not runs_compiled(decoder):
-        raise AnalysisError("it overrides decode, so its rule does not say what it decides")
-    return rule
+    return decoder if isinstance(decoder, RuleDecoder) else decoder.equivalent_rule()
 
 
 def traced_rule(decoder: RuleDecoder) -> TracedRule:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import sympy as sp
 
 from markovdecon.errors import RuleError
+from markovdecon.model.arrays import listed
 from markovdecon.symbolic.exact import real_number
 
 MOST_MEMORY_VALUES = 256
@@ -40,7 +41,8 @@ class Finite:
     def __post_init__(self) -> None:
         if not isinstance(self.values, Iterable):
             raise RuleError(f"a finite memory needs a list of numbers, not {self.values!r}")
-        values = tuple(real_number(value, "a value of the memory") for value in self.values)
+        given = listed(self.values, "values of a finite memory", MOST_MEMORY_VALUES, RuleError)
+        values = tuple(real_number(value, "a value of the memory") for value in given)
         if not 1 <= len(set(values)) == len(values) <= MOST_MEMORY_VALUES:
             raise RuleError(f"a finite memory has from 1 to {MOST_MEMORY_VALUES} values, all different")
         start = values[0] if self.start is None else real_number(self.start, "the memory's start")

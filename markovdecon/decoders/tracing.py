@@ -3,9 +3,9 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import sympy as sp
@@ -42,6 +42,7 @@ class HasRule(Protocol):
     @property
     def delay(self) -> int | None: ...
     def rule(self, residual: sp.Expr, memory: Remembered) -> Step: ...
+    def likelihood(self, residual: sp.Expr, symbol: Number) -> sp.Expr: ...
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class TracedRule:
     noise: Noise
     sigma: sp.Expr | None
     delay: int = 0
+    uses_likelihood: bool = field(default=False, compare=False)
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -144,6 +146,18 @@ def trace(decoder: HasRule, symbolic: bool = True) -> TracedRule:
         return _traced_at(decoder, float(sigma))
 
 
+@dataclass
+class _Watched:
+    """A method that notes whether it is used."""
+
+    method: Callable[..., sp.Expr]
+    was_called: bool = False
+
+    def __call__(self, *arguments: object, **options: object) -> sp.Expr:
+        self.was_called = True
+        return self.method(*arguments, **options)
+
+
 def _traced_at(decoder: HasRule, sigma: Number) -> TracedRule:
     twin, name = copy(decoder), type(decoder).__name__
     channel = with_sigma(decoder.system.channel, sigma)
@@ -151,14 +165,15 @@ def _traced_at(decoder: HasRule, sigma: Number) -> TracedRule:
     levels = exact_levels(decoder.system.source)
     delay = whole_number(decoder.delay or 0, f"{name}.delay", 0, MOST_DELAY)
     blank = TracedRule(name, (), _declared(decoder.memory, name), levels, traced_noise(channel), None, delay)
-    steps = []
+    steps, likelihoods = [], _Watched(twin.likelihood)
+    object.__setattr__(twin, "likelihood", likelihoods)
     # Finite variables are passed value by value, so that Python's own if works on them.
     for case in blank.cases:
         values, symbols = iter(case), iter(blank.reals)
         now = tuple(next(values if isinstance(variable, Finite) else symbols) for variable in blank.variables)
         given = now if isinstance(decoder.memory, tuple | list) else next(iter(now), None)
         steps.append(_checked(_called(twin, given), now, blank))
-    return replace(blank, steps=tuple(steps))
+    return replace(blank, steps=tuple(steps), uses_likelihood=likelihoods.was_called)
 
 
 def _declared(memory: Memory, name: str) -> Memory:

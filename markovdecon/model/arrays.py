@@ -1,5 +1,9 @@
 """Users' signals, checked."""
 
+from collections.abc import Iterable
+from itertools import islice
+from typing import TypeVar
+
 import numpy as np
 import numpy.typing as npt
 import sympy as sp
@@ -8,6 +12,14 @@ from markovdecon.errors import InputError
 
 # A parameter as a user gives it. Formulas see the exact number that it stands for.
 Number = float | sp.Expr
+Item = TypeVar("Item")
+
+
+def listed(items: Iterable[Item], name: str, most: int, error: type[InputError] = InputError) -> list[Item]:
+    """The items, refused as soon as there are too many: they may be ``range(10**9)``, or endless."""
+    if len(first := list(islice(items, most + 1))) > most:
+        raise error(f"there may be at most {most:,} {name}")
+    return first
 
 
 def first_place(mask: np.ndarray, offset: int = 0) -> str:

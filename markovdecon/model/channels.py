@@ -266,9 +266,22 @@ def density_at(channel: Channel, x: sp.Expr) -> sp.Expr:
     return zero_where_undefined(bare, RESIDUAL).xreplace({RESIDUAL: x})
 
 
+def has_own_density(channel: Channel) -> bool:
+    """Whether the density is a user's, which nothing has checked yet."""
+    return getattr(channel.density, "__module__", None) != __name__
+
+
 def noise_of(channel: Channel) -> Noise:
     """The law of one sample of the noise, at the channel's exact σ."""
-    return kept(channel, "noise", lambda: traced_noise(with_sigma(channel, exact_sigma(channel))))
+
+    def build() -> Noise:
+        try:
+            return traced_noise(with_sigma(channel, exact_sigma(channel)))
+        except (InputError, TypeError):
+            # numpy's functions take a float, but no sympy number.
+            return traced_noise(with_sigma(channel, float(exact_sigma(channel))))
+
+    return kept(channel, "noise", build)
 
 
 def noise_from_density(channel: Channel) -> Noise:

@@ -11,7 +11,7 @@ import sympy as sp
 
 from markovdecon.compiled.variates import draw_symbols
 from markovdecon.errors import InputError, InvariantLawError
-from markovdecon.model.arrays import Number, checked_frame, first_place
+from markovdecon.model.arrays import Number, checked_frame, first_place, listed
 from markovdecon.model.hooks import is_overridden, kept
 from markovdecon.symbolic.exact import Seed, generator, probability_vector, real_number, whole_number
 
@@ -29,7 +29,7 @@ class Source(ABC):
 
     def sample(self, length: int, seed: Seed = None) -> np.ndarray:
         """``length`` symbols."""
-        indices = _modelled_indices(self, 1, whole_number(length, "length", 0), generator(seed))
+        indices = modelled_indices(self, 1, whole_number(length, "length", 0), generator(seed))
         return symbols_at(self, indices[0])
 
 
@@ -38,7 +38,7 @@ def _checked_levels(levels: object) -> tuple[sp.Expr, ...]:
         levels = range(whole_number(levels, "the number of levels", 2, MOST_LEVELS))
     if not isinstance(levels, Iterable):
         raise InputError(f"levels must be a list of numbers, or how many there are, not {levels!r}")
-    checked = tuple(real_number(level, "a level") for level in levels)
+    checked = tuple(real_number(level, "a level") for level in listed(levels, "levels", MOST_LEVELS))
     if not 2 <= len(set(checked)) == len(checked) <= MOST_LEVELS:
         raise InputError(f"there must be from 2 to {MOST_LEVELS} levels, all different, not {list(checked)}")
     return checked
@@ -169,7 +169,7 @@ def draw_indices(
     A subclass's own ``sample`` is called once for each frame, and cannot go on from earlier symbols.
     """
     if not is_overridden(source, Source.sample):
-        return _modelled_indices(source, frames, length, rng, after)
+        return modelled_indices(source, frames, length, rng, after)
     origin, indices = f"{type(source).__name__}.sample", np.empty((frames, length), dtype=np.uint8)
     for frame in indices:
         symbols = checked_frame(source.sample(length, rng), length, origin)
@@ -177,8 +177,9 @@ def draw_indices(
     return indices
 
 
-def _modelled_indices(
+def modelled_indices(
     source: Source, frames: int, length: int, rng: np.random.Generator, after: np.ndarray | None = None
 ) -> np.ndarray:
+    """As ``draw_indices``, but from the source's probabilities, whatever its ``sample`` does."""
     laws = transition_array(source)
     return draw_symbols(laws, np.full(frames, len(laws) - 1) if after is None else after, length, rng)

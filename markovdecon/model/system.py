@@ -60,11 +60,11 @@ class System:
     @property
     def snr_db(self) -> float:
         """τ²/σ² in decibels, where τ is the encoder's immediate response to a 1."""
-        return 20 * math.log10(float(_tau(self.encoder)) / self.channel.sigma)
+        return 20 * math.log10(float(signal_step(self.encoder)) / self.channel.sigma)
 
     def at_snr_db(self, snr_db: Number) -> "System":
         """The same system with σ set for another SNR."""
-        channel = with_sigma(self.channel, sigma_at(snr_db, _tau(self.encoder)))
+        channel = with_sigma(self.channel, sigma_at(snr_db, signal_step(self.encoder)))
         Channel.__post_init__(channel)
         return replace(self, channel=channel)
 
@@ -109,7 +109,8 @@ def _frame_by_frame(
     return np.array(frames).reshape(signal.shape)
 
 
-def _tau(encoder: Encoder) -> sp.Expr:
+def signal_step(encoder: Encoder) -> sp.Expr:
+    """τ: the size of the immediate response to a 1, or 1 if there is none."""
     try:
         return abs(encoder.response(1)) or sp.S.One
     except InputError:

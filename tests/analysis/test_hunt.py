@@ -51,7 +51,7 @@ def drawn(rules, count):
     """Distinct decoders with their messages. Draws come in look-alike runs, so they are thinned."""
     cases = {}
 
-    @settings(max_examples=8 * count, derandomize=True, deadline=None, phases=[Phase.generate])
+    @settings(max_examples=8 * count, deadline=None, phases=[Phase.generate])
     @given(rules, st.sampled_from([20, 3, 100, 400]), st.booleans())
     def collect(decoder, length, fixed_input):
         cases[repr(decoder)] = decoder, length, fixed_input

@@ -3,7 +3,6 @@
 import copy
 import pickle
 import re
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -192,32 +191,6 @@ def test_a_very_long_delay_is_simulated():
     decoder.delay = 30
     found = md.analyze(decoder).ber(horizon=40)
     assert found.basis == "statistical" and 0.5 in found and found.width < 0.002
-
-
-def overriding(part, method):
-    def passed_on(self, *arguments, **options):
-        return getattr(type(part), method)(self, *arguments, **options)
-
-    twin = copy.copy(part)
-    object.__setattr__(twin, "__class__", type("Hooked", (type(part),), {method: passed_on}))
-    return twin
-
-
-@pytest.mark.parametrize(
-    ("name", "method"),
-    [("channel", "add_noise"), ("channel", "sample"), ("source", "sample"), ("encoder", "encode")],
-)
-def test_a_hook_of_the_system_that_sends_is_refused(name, method):
-    hooked = replace(PLAIN, **{name: overriding(getattr(PLAIN, name), method)})
-    for decoder, actual in ((md.OneState(hooked), None), (md.OneState(PLAIN), hooked)):
-        with pytest.raises(md.AnalysisError, match=rf"Hooked\.{method} is overridden.*simulate"):
-            md.analyze(decoder, actual=actual)
-    assert md.analyze(md.OneState(hooked), actual=PLAIN).ber() == md.analyze(md.OneState(PLAIN)).ber()
-
-
-def test_a_decoder_that_overrides_decode_is_refused():
-    with pytest.raises(md.AnalysisError, match="overrides decode"):
-        md.analyze(overriding(md.TwoStates(PLAIN), "decode"))
 
 
 def test_attributes_that_a_subclass_sets_are_obeyed_or_refused():
