@@ -9,14 +9,10 @@ from dataclasses import replace
 
 from sympy.core.relational import Relational
 
+from markovdecon.checks.families.choice import provers_for
 from markovdecon.checks.parameter_boxes import Box, Over, Values, box_of, on_box
-from markovdecon.checks.variants import at_values, readings_of
 from markovdecon.checks.verdict import Verdict
 from markovdecon.errors import AnalysisError, InputError
-from markovdecon.markov import validity
-from markovdecon.markov.explicit.form import FiniteForm
-from markovdecon.markov.lattice import validity as lattice_validity
-from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.methods import Form
 from markovdecon.markov.processes.base import Kernel, MarkovProcess
 from markovdecon.markov.processes.environment import RandomEnvironmentChain, form_of
@@ -25,7 +21,7 @@ from markovdecon.symbolic.time_limits import sympy_may_fail
 
 __all__ = ["Over", "checked", "checked_together", "has_formulas", "with_validity", "without_formulas"]
 
-Prover = Callable[[Sequence[Form]], Verdict]
+_Prove = Callable[[Sequence[Form]], Verdict]
 _STEPS = ("sample", "probability", "apply", "push")
 
 
@@ -53,14 +49,14 @@ def without_formulas(claim: str, process: MarkovProcess) -> Verdict:
     return Verdict(claim, "undecided", reason)
 
 
-def checked_together(claim: str, kernels: Sequence[Form], prove: Prover, over: Over = None) -> Verdict:
+def checked_together(claim: str, kernels: Sequence[Form], prove: _Prove, over: Over = None) -> Verdict:
     """The same for a claim about several kernels that share their parameters."""
     parameters = frozenset().union(*(kernel.parameters for kernel in kernels))
     verdict = _for_all(claim, kernels, prove, box_of(over, parameters, reader := Reader()), with_validity)
     if verdict.status not in ("proved", "refuted"):
         return verdict
     try:
-        nearby = [readings_of(kernel) for kernel in kernels]
+        nearby = [provers_for(kernel).readings() for kernel in kernels]
         for k, direction in enumerate(DIRECTIONS if reader.errors or any(nearby) else ()):
             others = [found[k] if found else kernel for found, kernel in zip(nearby, kernels, strict=True)]
             box = box_of(over, parameters, Reader(direction))
@@ -88,10 +84,10 @@ def _withheld(verdict: Verdict) -> Verdict:
 
 
 def _for_all(
-    claim: str, kernels: Sequence[Form], prove: Prover, box: Box, qualify: Callable[[Form, Verdict], Verdict]
+    claim: str, kernels: Sequence[Form], prove: _Prove, box: Box, qualify: Callable[[Form, Verdict], Verdict]
 ) -> Verdict:
     def admit(values: Values) -> list[Form]:
-        return [at_values(kernel, values) for kernel in kernels]
+        return [_at(kernel, values) for kernel in kernels]
 
     def judge(values: Values) -> Verdict:
         try:
@@ -104,18 +100,15 @@ def _for_all(
     return on_box(claim, box, judge, admit) if box else judge({})
 
 
+def _at(kernel: Form, values: Values) -> Form:
+    own = {symbol: value for symbol, value in values.items() if symbol in kernel.parameters}
+    return provers_for(kernel).at(own) if own else kernel
+
+
 def with_validity(kernel: Form, verdict: Verdict) -> Verdict:
     """The verdict, with what it had to assume of the kernel. One that is seen to be invalid is refused."""
-    if verdict.status not in ("proved", "refuted") or not (assumed := _assumed(kernel)):
+    if verdict.status not in ("proved", "refuted") or not (
+        assumed := provers_for(kernel).unproved_validity()
+    ):
         return verdict
     return replace(verdict, reason=f"{verdict.reason} This assumes that {assumed}, which was not proved.")
-
-
-def _assumed(kernel: Form) -> str | None:
-    if isinstance(kernel, FiniteForm):
-        return kernel.unproved_validity()
-    if isinstance(kernel, LatticeForm):
-        return lattice_validity.unproved_validity(kernel)
-    if doubt := validity.unproved_validity(kernel):
-        validity.require_valid(kernel)
-    return doubt

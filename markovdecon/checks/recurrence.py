@@ -1,32 +1,15 @@
-"""The theorems that combine the checks."""
+"""The theorems that lead from a drift to an invariant law."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
-from markovdecon.checks.aperiodicity import aperiodicity
 from markovdecon.checks.checking import Over, checked, with_validity
-from markovdecon.checks.drift import CLAIM as DRIFT
-from markovdecon.checks.drift import drift_condition
-from markovdecon.checks.feller import feller_property
-from markovdecon.checks.hybrid_steps import HybridSteps
-from markovdecon.checks.irreducibility import accessibility, anchors, irreducibility
-from markovdecon.checks.line import spreading
-from markovdecon.checks.reals.verdicts import ergodicity_by_steering
-from markovdecon.checks.verdict import Verdict, by_theorem, rigorously
-from markovdecon.markov.collocation.panels.form import HybridForm
-from markovdecon.markov.drift import Increments, escape
-from markovdecon.markov.explicit.form import FiniteForm
-from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.lattice.form import LatticeForm
-from markovdecon.markov.lattice.increments import LatticeIncrements
-from markovdecon.markov.lattice.levels_alone import levels_alone
-from markovdecon.markov.line import LineIncrements, as_line
-from markovdecon.markov.methods import Form, drift_bounds
+from markovdecon.checks.claims import ERGODIC, LAW_EXISTS, POSITIVE_RECURRENT
+from markovdecon.checks.families.choice import provers_for
+from markovdecon.checks.provers import Provers
+from markovdecon.checks.verdict import Verdict, by_theorem
+from markovdecon.markov.methods import Form
 from markovdecon.markov.processes.base import MarkovProcess
-from markovdecon.markov.stepping.form import MapForm
-
-RECURRENT, ERGODIC, EXISTS = "positive recurrent", "unique ergodic law", "an invariant law exists"
-_PETITE = "bounded sets of states are petite"
 
 
 def check_positive_recurrent(
@@ -37,71 +20,51 @@ def check_positive_recurrent(
     The verdict lists those that its theorem used, and is no stronger than the weakest of them.
     """
 
-    def prove(kernel: Form) -> Verdict:
-        return positive_recurrence(kernel, irreducibility(kernel), best_drift(kernel, function))
+    def prove(form: Form) -> Verdict:
+        provers = provers_for(form)
+        return _positive_recurrence(provers, provers.irreducibility(), _best_drift(provers, function))
 
-    return checked(RECURRENT, process, prove, over)
+    return checked(POSITIVE_RECURRENT, process, prove, over)
 
 
 def check_ergodic(process: MarkovProcess, function: object = None, *, over: Over = None) -> Verdict:
     """Whether there is exactly one invariant law, to which the means along paths from every state converge.
 
-    This asks less than irreducibility: some states may be transient.
+    This asks less than irreducibility: some states may be transient. ``function`` is a V for the drift.
     """
-    return checked(ERGODIC, process, lambda kernel: ergodicity(kernel, best_drift(kernel, function)), over)
+
+    def prove(form: Form) -> Verdict:
+        provers = provers_for(form)
+        return ergodicity(provers, _best_drift(provers, function))
+
+    return checked(ERGODIC, process, prove, over)
 
 
-def all_verdicts(kernel: Form) -> dict[str, Verdict]:
+def all_verdicts(form: Form) -> dict[str, Verdict]:
     """The checks that lead to a unique ergodic law, by claim. Where that fails, existence is tried too."""
-    drift, irreducible = drift_condition(kernel), irreducibility(kernel)
-    found = [drift, irreducible, aperiodicity(kernel), feller_property(kernel)]
-    found += [positive_recurrence(kernel, irreducible, drift), ergodic := ergodicity(kernel, drift)]
-    found += [] if ergodic else [existence(kernel, drift)]
-    return {verdict.claim: with_validity(kernel, verdict) for verdict in found}
+    provers = provers_for(form)
+    drift, irreducible = provers.drift(), provers.irreducibility()
+    found = [drift, irreducible, provers.aperiodicity(), feller := provers.feller()]
+    found += [_positive_recurrence(provers, irreducible, drift), ergodic := ergodicity(provers, drift)]
+    if not ergodic:
+        found.append(by_theorem(LAW_EXISTS, "Meyn and Tweedie's Theorem 12.3.4", drift, feller))
+    return {verdict.claim: with_validity(form, verdict) for verdict in found}
 
 
-def best_drift(kernel: Form, function: object) -> Verdict:
+def _best_drift(provers: Provers[Any], function: object) -> Verdict:
     """The verdict for the given V if that is proved, or else the search's: a failed V refutes nothing."""
-    given = None if function is None else drift_condition(kernel, function)
-    if given:
-        return given
-    searched = slow_return(kernel)
-    return (
-        given
-        if given is not None and (given.status, searched.status) == ("supported", "undecided")
-        else searched
-    )
+    if (given := provers.given(function)) is None:
+        return provers.drift()
+    if tried := provers.drift(given):
+        return tried
+    searched = provers.drift()
+    return tried if (tried.status, searched.status) == ("supported", "undecided") else searched
 
 
-def criteria(kernel: DescribedForm) -> Iterator[tuple[type[Increments], DescribedForm]]:
-    """The ways to bound ΔV on a process: a class of bounds, with the form that it takes."""
-    if line := as_line(kernel):
-        yield LineIncrements, line
-    elif not isinstance(kernel, MapForm):
-        yield drift_bounds(kernel), kernel
-    if isinstance(kernel, HybridForm) and (chain := levels_alone(kernel)):
-        yield LatticeIncrements, chain
-
-
-def slow_return(kernel: Form) -> Verdict:
-    """The drift condition, which the level alone may refute where the search leaves it open."""
-    drift = drift_condition(kernel)
-    if drift.status in ("proved", "refuted") or not isinstance(kernel, HybridForm):
-        return drift
-
-    def check() -> Verdict:
-        if (chain := levels_alone(kernel)) and (found := escape(LatticeIncrements, chain)):
-            reason = f"No V exists: {found.cause(chain)}, so the mean time to return is infinite."
-            return Verdict(DRIFT, "refuted", reason, witness=chain.describe_tail(found.tail))
-        return drift
-
-    return refuted if (refuted := rigorously(DRIFT, kernel, check)).status == "refuted" else drift
-
-
-def positive_recurrence(kernel: Form, irreducible: Verdict, drift: Verdict) -> Verdict:
+def _positive_recurrence(provers: Provers[Any], irreducible: Verdict, drift: Verdict) -> Verdict:
     if drift.status == "refuted":
         return Verdict(
-            RECURRENT,
+            POSITIVE_RECURRENT,
             "refuted",
             "From far states, the mean time to return is infinite.",
             witness=drift.witness,
@@ -109,80 +72,36 @@ def positive_recurrence(kernel: Form, irreducible: Verdict, drift: Verdict) -> V
         )
     if irreducible.status == "refuted":
         reason = "The process is not irreducible, though it may still have an invariant law."
-        return Verdict(RECURRENT, "refuted", reason, witness=irreducible.witness, premises=(irreducible,))
-    return _by_drift(RECURRENT, kernel, irreducible, drift)
+        return Verdict(
+            POSITIVE_RECURRENT, "refuted", reason, witness=irreducible.witness, premises=(irreducible,)
+        )
+    return _by_drift(POSITIVE_RECURRENT, provers, irreducible, drift)
 
 
-def ergodicity(kernel: Form, drift: Verdict) -> Verdict:
-    accessible = accessibility(kernel)
-    for premise in (accessible, drift):
-        if premise.status == "refuted":
-            reason = "Paths from some states do not settle to the law that others do, or to any."
-            if premise is drift and not irreducibility(kernel):
-                # A null-recurrent tail may still drain into a closed class.
-                return Verdict(
-                    ERGODIC,
-                    "undecided",
-                    "The mean time to return from far states is infinite.",
-                    premises=(drift, accessible),
-                )
-            return Verdict(ERGODIC, "refuted", reason, witness=premise.witness, premises=(premise,))
-    verdict = _by_drift(ERGODIC, kernel, accessible, drift)
-    if verdict.status != "undecided" or not isinstance(kernel, HybridForm | MapForm):
+def ergodicity(provers: Provers[Any], drift: Verdict) -> Verdict:
+    accessible, apart = (
+        provers.accessibility(),
+        "Paths from some states do not settle to the law that others do, or to any.",
+    )
+    if accessible.status == "refuted":
+        return Verdict(ERGODIC, "refuted", apart, witness=accessible.witness, premises=(accessible,))
+    if drift.status == "refuted":
+        if provers.irreducibility():
+            return Verdict(ERGODIC, "refuted", apart, witness=drift.witness, premises=(drift,))
+        # A null-recurrent tail may still drain into a closed class.
+        reason = "The mean time to return from far states is infinite."
+        return Verdict(ERGODIC, "undecided", reason, premises=(drift, accessible))
+    verdict = _by_drift(ERGODIC, provers, accessible, drift)
+    if verdict.status != "undecided" or (steered := provers.ergodicity_by_steering(drift)) is None:
         return verdict
-    steered = ergodicity_by_steering(kernel, drift)
-    lacks_only_drift = isinstance(kernel, HybridForm) and accessible
-    return verdict if steered.status == "undecided" and lacks_only_drift else steered
+    # Where only the drift is lacking, Foster's theorem says so more plainly.
+    return verdict if steered.status == "undecided" and accessible else steered
 
 
-def existence(kernel: Form, drift: Verdict) -> Verdict:
-    return by_theorem(EXISTS, "Meyn and Tweedie's Theorem 12.3.4", drift, feller_property(kernel))
-
-
-def _by_drift(claim: str, kernel: Form, connected: Verdict, drift: Verdict) -> Verdict:
-    petite = petite_sets(kernel)
+def _by_drift(claim: str, provers: Provers[Any], connected: Verdict, drift: Verdict) -> Verdict:
+    petite = provers.petite_sets()
     theorem = (
         "Meyn and Tweedie's drift theorem for positive Harris recurrence" if petite else "Foster's theorem"
     )
     verdict = by_theorem(claim, theorem, connected, drift, *petite)
     return replace(verdict, certificate=drift.certificate) if verdict else verdict
-
-
-def petite_sets(kernel: Form) -> tuple[Verdict, ...]:
-    """The premise that bounded sets are petite, which countably many states do not need."""
-    if isinstance(kernel, FiniteForm | LatticeForm):
-        return ()
-    if isinstance(kernel, HybridForm):
-        return (_petite(kernel),)
-    line = as_line(kernel)
-    return (
-        spreading(_PETITE, line) if line else Verdict(_PETITE, "undecided", "No proof of it is known here."),
-    )
-
-
-def _petite(kernel: HybridForm) -> Verdict:
-    feller = feller_property(kernel)
-
-    def check() -> Verdict:
-        for skeleton, place in anchors(kernel):
-            assert isinstance(skeleton.steps, HybridSteps)
-            if feller and skeleton.steps.counts(place[0]):
-                return by_theorem(
-                    _PETITE,
-                    "the Feller property, since an interval of memory is reached from everywhere",
-                    feller,
-                )
-            if skeleton.steps.is_uniform():
-                return Verdict(
-                    _PETITE,
-                    "proved",
-                    "From each bounded set a small set is reached, with a probability bounded away from 0.",
-                )
-        return Verdict(
-            _PETITE,
-            "undecided",
-            "No small set was shown to be reached from each bounded set uniformly.",
-            premises=(feller,),
-        )
-
-    return rigorously(_PETITE, kernel, check)

@@ -1,14 +1,12 @@
-"""The processes near a given one: at values of its parameters, or with its floats read otherwise."""
+"""The processes near a described one: at values of its parameters, or with its floats read otherwise."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import sympy as sp
 
 from markovdecon.markov.description.process import Description
-from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.methods import Form, normal_form
+from markovdecon.markov.methods import normal_form
 from markovdecon.symbolic.conditions import without_extremes
 from markovdecon.symbolic.identities import is_zero
 from markovdecon.symbolic.time_limits import remembered, within
@@ -16,10 +14,7 @@ from markovdecon.symbolic.unknowns import Unknown, at_typical_values
 
 
 @remembered(32)
-def readings_of(kernel: Form) -> tuple[Form, ...]:
-    """The process with its rounded floats read in each direction; none if it has no such floats."""
-    if isinstance(kernel, FiniteForm):
-        return kernel.readings()
+def readings_of(kernel: DescribedForm) -> tuple[DescribedForm, ...]:
     own = kernel.description
     return tuple(kernel if other == own else type(kernel)(other, kernel.notation) for other in own.readings)
 
@@ -34,17 +29,9 @@ def typical(kernel: DescribedForm) -> DescribedForm:
     return type(kernel)(replace(kernel.description, values=values), kernel.notation)
 
 
-def at_values(kernel: Form, values: Mapping[sp.Symbol, sp.Expr]) -> Form:
-    """The process at numbers or unknown constants. With numbers alone it is checked, as a user's would be."""
-    return _at_values(kernel, tuple(item for item in values.items() if item[0] in kernel.parameters))
-
-
 @remembered(64)
-def _at_values(kernel: Form, values: tuple[tuple[sp.Symbol, sp.Expr], ...]) -> Form:
-    if not values:
-        return kernel
-    if isinstance(kernel, FiniteForm):
-        return kernel.at(dict(values))
+def at_values(kernel: DescribedForm, values: tuple[tuple[sp.Symbol, sp.Expr], ...]) -> DescribedForm:
+    """The process at numbers or unknown constants. With numbers alone it is checked, as a user's would be."""
     description = replace(kernel.description, readings=())
     if not (ranging := [symbol for symbol, value in values if isinstance(value, Unknown)]):
         return normal_form(description.at(dict(values)), kernel.notation)

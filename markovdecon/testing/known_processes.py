@@ -127,7 +127,7 @@ def known_queues(draw: st.DrawFn) -> KnownProcess:
     up = _when(switch < _D, _SPELLINGS[ups](far), _SPELLINGS[ups](near))
     up = up if cut is None else _when(sp.Eq(_D, cut), 0, up)
     chain = CountableChain(_D, {1: up, -1: _when(_D > 0, _SPELLINGS[downs](down))}, lower=0)
-    truths = _by_drift(far - down, True) | {"reversible": True, "minorisation": True}
+    truths = _by_drift(far - down, True) | {"reversible": far < down, "minorisation": True}
     if cut is not None:
         # All paths end below the cut, unless they can escape above it.
         truths = {
@@ -147,9 +147,9 @@ def known_critical_walks(draw: st.DrawFn) -> KnownProcess:
     pull, lazy = sp.Rational(draw(st.integers(-6, 6)), 4), draw(st.sampled_from([1, _HALF]))
     tilt = pull / (2 * (_D + 4))
     chain = CountableChain(_D, {1: lazy * (_HALF - tilt), -1: _when(_D > 0, lazy * (_HALF + tilt))}, lower=0)
-    truths = dict.fromkeys(("drift", "positive_recurrent", "ergodic"), bool(pull > _HALF))
+    truths = dict.fromkeys(("drift", "positive_recurrent", "ergodic", "reversible"), bool(pull > _HALF))
     truths |= {"recurrent": bool(pull >= -_HALF), "transient": bool(pull < -_HALF), "geometric": False}
-    truths |= dict.fromkeys(("irreducible", "aperiodic", "reversible"), True)
+    truths |= dict.fromkeys(("irreducible", "aperiodic"), True)
     return KnownProcess(chain, truths, f"drift -({pull})/d, moving with probability {lazy}")
 
 
@@ -185,7 +185,7 @@ def known_modulated_queues(draw: st.DrawFn) -> KnownProcess:
         jumps[phase, phase, 1], jumps[phase, 1 - phase, 0] = rates[phase], flips[phase]
         jumps[phase, phase, -1] = _when(_D > 0, down)
     mean = (rates[0] * flips[1] + rates[1] * flips[0]) / sum(flips)
-    truths = _by_drift(mean - down, True) | {"reversible": rates[0] == rates[1]}
+    truths = _by_drift(mean - down, True) | {"reversible": rates[0] == rates[1] < down}
     recipe = f"arrivals {rates[0]} and {rates[1]}, switching {flips[0]} and {flips[1]}, service {down}"
     return KnownProcess(PhasedChain(_A, _D, jumps, lower=0), truths, recipe)
 

@@ -45,7 +45,7 @@ def test_no_verdict_is_wrong(kind):
 def test_the_truths_include_both_answers():
     seen = set()
 
-    @settings(max_examples=60, phases=[Phase.generate], derandomize=True)
+    @settings(max_examples=300, phases=[Phase.generate])
     @given(strategies.known_finite_chains() | strategies.known_queues())
     def collect(known):
         seen.update(known.truths.items())

@@ -7,11 +7,11 @@ from rich_rules import Lookahead, Mixed, TwoResiduals
 from subjects import HALF, STICKY, A, D, Hysteresis, Logistic, Threshold, X, paper_system, rule_decoder, when
 
 import markovdecon as md
-from markovdecon.checks.drift import drift_condition
+from markovdecon.checks.families.choice import provers_for
 from markovdecon.checks.reals.cases import cased_map
 from markovdecon.checks.reals.contraction import Contraction
 from markovdecon.checks.reals.noise_bounds import has_bounded_density, mean_size
-from markovdecon.checks.reals.verdicts import convergence_of_errors, drift_of_reals, ergodicity_by_steering
+from markovdecon.checks.reals.verdicts import convergence_of_errors, drift_of_reals
 from markovdecon.intervals.arrays import Bounds, OnBoxes, distributed
 from markovdecon.markov.processes.environment import form_of
 from markovdecon.symbolic.arrays import array_function
@@ -31,7 +31,8 @@ def errors_of(decoder):
 
 def ergodic(kernel):
     kernel = form_of(kernel)
-    return ergodicity_by_steering(kernel, drift_condition(kernel))
+    provers = provers_for(kernel)
+    return provers.ergodicity_by_steering(provers.drift())
 
 
 @pytest.mark.parametrize(

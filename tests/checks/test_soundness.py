@@ -11,7 +11,7 @@ from subjects import HALF, A, D, X, queue, when
 from sympy import Rational
 
 import markovdecon as md
-from markovdecon.checks import drift
+from markovdecon.checks.lyapunov import drift
 from markovdecon.markov.drift import DriftCertificate
 
 QUARTER = HALF / 2

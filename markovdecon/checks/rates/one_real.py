@@ -11,6 +11,7 @@ factor λ = E sup|g′| a step, and one last step turns their distance δ into a
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -174,17 +175,21 @@ def _stages(
             yield Stage.bounded(steps, laws[steps - 1])
 
 
-def cell_decays(cased: CasedMap, level: sp.Symbol, visits: np.ndarray) -> Iterator[Decay | None]:
-    """What each of some grids gives. ``visits`` are rows of typical states, and only guide the grids."""
+def cell_decays(
+    cased: CasedMap, level: sp.Symbol, visits: np.ndarray, skipped: int = 0
+) -> Iterator[Decay | None]:
+    """What each grid gives, after the ``skipped`` ones. The typical states in ``visits`` guide them."""
     # W can hold back the level or an unbounded real, but not both.
     is_held = np.isfinite(cased.limits)[:, 0].all() and tether(cased).axes
     if unbounded_axes(cased) and not (is_held or can_steer(cased, np.array([np.inf]), None)):
         return
-    for margin, boxes, count in _GRIDS:
-        grid, noise = visited_grid(cased, visits, margin, boxes), pieces(cased.noise, count)
-        if len(grid.boxes.low) * count * len(cased.moves) <= _MOST_TRIALS:
-            with suppress(AnalysisError):
-                yield _on_grid(cased, grid, noise, level, visits)
+    grids = ((visited_grid(cased, visits, margin, boxes), count) for margin, boxes, count in _GRIDS)
+    affordable = (x for x in grids if len(x[0].boxes.low) * x[1] * len(cased.moves) <= _MOST_TRIALS)
+    for grid, count in islice(affordable, skipped, None):
+        decay = None
+        with suppress(AnalysisError):
+            decay = _on_grid(cased, grid, pieces(cased.noise, count), level, visits)
+        yield decay
 
 
 def _on_grid(

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from markovdecon.checks.hybrid_steps import support
+from markovdecon.checks.reachability.hybrid_steps import support
 from markovdecon.checks.reals.cases import DRAW, Box, Case, CasedMap, CasedMove, is_continuous, slopes
 from markovdecon.checks.reals.cells import Grid, Landings
 from markovdecon.checks.reals.growth import contracting_weights, growth, unbounded_axes

@@ -1,10 +1,15 @@
 """Drift and ergodicity for processes with several reals, an unbounded one, or no density."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
+from markovdecon.checks.claims import (
+    DRIFT,
+    ERGODIC,
+)
 from markovdecon.checks.reals.cases import cased_map
 from markovdecon.checks.reals.contraction import Contraction, abrupt_condition, contraction
 from markovdecon.checks.reals.drift import reals_drift
@@ -12,11 +17,10 @@ from markovdecon.checks.reals.growth import unbounded_axes
 from markovdecon.checks.reals.smoothing import small_set
 from markovdecon.checks.reals.steering import can_steer, traps
 from markovdecon.checks.verdict import Verdict, by_theorem, rigorously
-from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.intervals.arrays import constant_bounds
 from markovdecon.markov.form import DescribedForm
 
 ERRORS_CONVERGE = "the error rate converges"
-_DRIFT, _ERGODIC = "drift condition", "unique ergodic law"
 _REACHED, _SMALL, _TOGETHER = (
     "one point is approached from everywhere",
     "small set",
@@ -29,37 +33,72 @@ def drift_of_reals(kernel: DescribedForm, epsilon: sp.Expr | None = None) -> Ver
 
     def check() -> Verdict:
         if isinstance(found := reals_drift(kernel), str):
-            return Verdict(_DRIFT, "undecided", f"No proof was found: {found}.")
+            return Verdict(DRIFT, "undecided", f"No proof was found: {found}.")
         certificate = found.certificate if epsilon is None else found.certificate.scaled_to(epsilon)
         if certificate.region == sp.true:
             how = "form" if all(real.is_bounded for real in kernel.space.real) else "all soon lead to"
             reason = f"The states {how} a bounded set, so C can be all of them, and V = 0 will do."
-            return Verdict(_DRIFT, "proved", reason, certificate)
+            return Verdict(DRIFT, "proved", reason, certificate)
         reason = (
             f"For the certificate's V: ΔV ≤ -ε + b·1_C everywhere, with ε = {certificate.epsilon}, "
             f"b = {certificate.b} and C = {{{certificate.region}}}, by interval arithmetic on cells."
         )
-        return Verdict(_DRIFT, "proved", reason, certificate)
+        return Verdict(DRIFT, "proved", reason, certificate)
 
-    return rigorously(_DRIFT, kernel, check)
+    return rigorously(DRIFT, kernel, check)
 
 
-def ergodicity_by_steering(kernel: DescribedForm, drift: Verdict) -> Verdict:
+class Start(NamedTuple):
+    """A verdict on the drift. If that is proved, no real is larger in its C than its entry of ``sizes``."""
+
+    drift: Verdict
+    sizes: np.ndarray
+
+
+def starts(kernel: DescribedForm, drift: Verdict) -> Iterator[Start]:
+    """The C of a given verdict if that is a box, and then the C that the search on cells finds."""
+    sizes = _sizes_in(drift.certificate.region if drift else sp.true, kernel)
+    if (axes := unbounded_axes(cased_map(kernel))) and np.isfinite(sizes[np.array(axes) - 1]).all():
+        yield Start(drift, sizes)
+    searched = drift_of_reals(kernel)
+    found = reals_drift(kernel) if searched else ""
+    yield Start(searched, np.full(len(kernel.space.real), np.inf) if isinstance(found, str) else found.sizes)
+
+
+def _sizes_in(region: sp.Basic, kernel: DescribedForm) -> np.ndarray:
+    """By those conditions of the region that compare one real with a number. A bounded real needs no size."""
+    ends = {x.symbol: [x.lower, x.upper] for x in kernel.space.real}
+    for part in sp.And.make_args(region):
+        if isinstance(part, sp.LessThan | sp.GreaterThan) and part.lhs in ends and part.rhs.is_number:
+            ends[part.lhs][isinstance(part, sp.LessThan)] = part.rhs
+    sizes = (max(constant_bounds(end).size for end in ends[x.symbol]) for x in kernel.space.real)
+    return np.array(
+        [np.inf if x.is_bounded else size for x, size in zip(kernel.space.real, sizes, strict=True)]
+    )
+
+
+def ergodicity_by_steering(kernel: DescribedForm, tries: Iterable[Start]) -> Verdict:
     """One invariant law, from a point that every path comes near, and a small set or a contraction there.
 
     With a ``Contraction`` as the certificate, it is the means of bounded, continuous functions that converge.
     """
-    return rigorously(_ERGODIC, kernel, lambda: _ergodic(kernel, drift))
+
+    def check() -> Verdict:
+        failures = []
+        for start in tries:
+            if verdict := _ergodic(kernel, *start):
+                return verdict
+            failures.append(verdict)
+        # A try that had its drift got furthest.
+        return max(failures, key=lambda failure: all(failure.premises))
+
+    return rigorously(ERGODIC, kernel, check)
 
 
-def _ergodic(kernel: DescribedForm, drift: Verdict) -> Verdict:
-    cased, sizes = cased_map(kernel), np.full(len(kernel.space.real), np.inf)
-    if not isinstance(kernel, HybridForm):
-        # The steering must start from the C of this very certificate.
-        drift = drift_of_reals(kernel)
-        sizes = sizes if isinstance(found := reals_drift(kernel), str) else found.sizes
+def _ergodic(kernel: DescribedForm, drift: Verdict, sizes: np.ndarray) -> Verdict:
+    cased = cased_map(kernel)
     if not drift:
-        return by_theorem(_ERGODIC, "a drift theorem", drift)
+        return by_theorem(ERGODIC, "a drift theorem", drift)
     doubt = "no point was found that the moves and the noise can lead to from everywhere"
     for trap in traps(cased):
         if not can_steer(cased, sizes, trap.place):
@@ -69,13 +108,13 @@ def _ergodic(kernel: DescribedForm, drift: Verdict) -> Verdict:
         if small := small_set(kernel, cased, trap):
             reason = f"From near that point, the reals have a density after {small.steps} steps."
             theorem = "Meyn and Tweedie's drift theorem for positive Harris recurrence"
-            return by_theorem(_ERGODIC, theorem, drift, reached, Verdict(_SMALL, "proved", reason, small))
+            return by_theorem(ERGODIC, theorem, drift, reached, Verdict(_SMALL, "proved", reason, small))
         is_compact = np.isfinite(sizes[[axis - 1 for axis in unbounded_axes(cased)]]).all()
         shrinking = contraction(kernel, cased) if is_compact else "C is not bounded"
         if isinstance(shrinking, Contraction):
             return _by_contraction(drift, reached, shrinking)
         doubt = f"no density was found, and {shrinking}"
-    return Verdict(_ERGODIC, "undecided", f"No proof was found: {doubt}.", premises=(drift,))
+    return Verdict(ERGODIC, "undecided", f"No proof was found: {doubt}.", premises=(drift,))
 
 
 def _by_contraction(drift: Verdict, reached: Verdict, shrinking: Contraction) -> Verdict:
@@ -85,7 +124,7 @@ def _by_contraction(drift: Verdict, reached: Verdict, shrinking: Contraction) ->
     )
     premises = drift, reached, Verdict(_TOGETHER, "proved", reason, shrinking)
     reason = "By coupling contracting maps. It is the means of bounded, continuous functions that converge."
-    return Verdict(_ERGODIC, "proved", reason, shrinking, premises=premises)
+    return Verdict(ERGODIC, "proved", reason, shrinking, premises=premises)
 
 
 def convergence_of_errors(kernel: DescribedForm, ergodic: Verdict, decisions: Iterable[sp.Expr]) -> Verdict:

@@ -14,7 +14,7 @@ import numpy as np
 import sympy as sp
 from flint import arb
 
-from markovdecon.checks.skeleton import Edge, Place, Steps
+from markovdecon.checks.reachability.skeleton import Edge, Place, Steps
 from markovdecon.intervals.balls import Evaluator, constant_ball
 from markovdecon.intervals.ranges import EVERYTHING, INFINITY, Range, Ranges, between, negated
 from markovdecon.intervals.signs import is_positive

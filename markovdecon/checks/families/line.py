@@ -12,6 +12,20 @@ from dataclasses import dataclass
 import sympy as sp
 from sympy.core.relational import Relational
 
+from markovdecon.checks.claims import (
+    ACCESSIBLE,
+    APERIODIC,
+    DRIFT,
+    IRREDUCIBLE,
+    PETITE,
+)
+from markovdecon.checks.families.lyapunov import LyapunovProvers
+from markovdecon.checks.families.maps import MapProvers
+from markovdecon.checks.lyapunov.drift import no_function_exists
+from markovdecon.checks.lyapunov.recurrence import (
+    Criteria,
+)
+from markovdecon.checks.provers import GivenFunction
 from markovdecon.checks.verdict import Verdict, rigorously
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.ranges import EVERYTHING, Ranges
@@ -19,9 +33,10 @@ from markovdecon.intervals.signs import is_positive
 from markovdecon.markov import drift
 from markovdecon.markov.description.noise import has_cases
 from markovdecon.markov.jump_means import Case
-from markovdecon.markov.line import LineForm, LineIncrements
+from markovdecon.markov.line import LineForm, LineIncrements, as_line
 from markovdecon.markov.on_spans import is_defined, range_on
 from markovdecon.markov.spans import Span
+from markovdecon.markov.stepping.form import MapForm
 
 
 @dataclass(frozen=True)
@@ -34,7 +49,36 @@ class LineDrift:
     region: sp.Basic
 
 
-def spreading(claim: str, line: LineForm) -> Verdict:
+class LineProvers(LyapunovProvers[MapForm], MapProvers[MapForm]):
+    """What the theorems for the line leave open is tried as for any map."""
+
+    @property
+    def line(self) -> LineForm:
+        line = as_line(self.form)
+        assert line is not None
+        return line
+
+    def irreducibility(self) -> Verdict:
+        return _spreading(IRREDUCIBLE, self.line)
+
+    def accessibility(self) -> Verdict:
+        return _spreading(ACCESSIBLE, self.line)
+
+    def aperiodicity(self) -> Verdict:
+        return _spreading(APERIODIC, self.line)
+
+    def petite_sets(self) -> tuple[Verdict, ...]:
+        return (_spreading(PETITE, self.line),)
+
+    def criteria(self) -> Criteria:
+        return [(LineIncrements, self.line)]
+
+    def drift(self, function: GivenFunction | None = None, epsilon: sp.Expr | None = None) -> Verdict:
+        verdict = _line_drift(self.line, function.formula if function else None, epsilon)
+        return super().drift(function, epsilon) if verdict.status == "undecided" else verdict
+
+
+def _spreading(claim: str, line: LineForm) -> Verdict:
     """Irreducibility, aperiodicity, or that bounded sets are small: all have the one proof."""
 
     def check() -> Verdict:
@@ -83,7 +127,7 @@ def _spreads(line: LineForm, case: Case) -> bool:
     return False
 
 
-def line_drift(claim: str, line: LineForm, function: sp.Expr | None, epsilon: sp.Expr | None) -> Verdict:
+def _line_drift(line: LineForm, function: sp.Expr | None, epsilon: sp.Expr | None) -> Verdict:
     """Foster's criterion, with a bounded C."""
 
     def check() -> Verdict:
@@ -97,10 +141,9 @@ def line_drift(claim: str, line: LineForm, function: sp.Expr | None, epsilon: sp
                 f"For V = {found.function}: ΔV ≤ -ε + b·1_C everywhere, with ε = {found.epsilon}, "
                 f"b = {found.b} and C = {{{low} ≤ {line.level} ≤ {high}}}, by interval arithmetic."
             )
-            return Verdict(claim, "proved", reason, LineDrift(found.function, found.epsilon, found.b, region))
+            return Verdict(DRIFT, "proved", reason, LineDrift(found.function, found.epsilon, found.b, region))
         if function is None and (escape := drift.escape(LineIncrements, line)):
-            reason = f"No V exists: {escape.cause(line)}, so the mean time to return is infinite."
-            return Verdict(claim, "refuted", reason, witness=line.describe_tail(escape.tail))
-        return Verdict(claim, "undecided", "No bound on ΔV was sharp enough.")
+            return no_function_exists(line, escape)
+        return Verdict(DRIFT, "undecided", "No bound on ΔV was sharp enough.")
 
-    return rigorously(claim, line, check)
+    return rigorously(DRIFT, line, check)

@@ -7,7 +7,7 @@ from itertools import product
 
 import sympy as sp
 
-from markovdecon.checks.skeleton import Edge, Leap, Place, Steps, Ways
+from markovdecon.checks.reachability.skeleton import Edge, Leap, Place, Steps, Ways
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.balls import float_above, float_below
 from markovdecon.intervals.ranges import EVERYTHING, Range

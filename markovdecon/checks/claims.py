@@ -1,0 +1,13 @@
+"""The claims that verdicts are about, in the words that they show."""
+
+DRIFT = "drift condition"
+IRREDUCIBLE, ACCESSIBLE = "irreducible", "one set is reached from everywhere"
+APERIODIC, MINORISED = "aperiodic", "minorisation"
+FELLER, PETITE = "weak Feller", "bounded sets of states are petite"
+REVERSIBLE = "reversible"
+POSITIVE_RECURRENT, ERGODIC = "positive recurrent", "unique ergodic law"
+LAW_EXISTS, GEOMETRIC = "an invariant law exists", "geometrically ergodic"
+RECURRENT, TRANSIENT = "recurrent", "transient"
+RETURNS, MAY_STAY = "every path comes back from far away", "a path may stay far away for ever"
+LEADS_OUT = "every state leads far away"
+COUPLES = "coupling in almost every environment"

@@ -1,0 +1,1 @@
+"""The provers for each kind of form, and the one table that chooses among them."""

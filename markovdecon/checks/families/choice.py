@@ -1,0 +1,28 @@
+"""The one place that knows which family of provers takes which form."""
+
+from typing import Any
+
+from markovdecon.checks.families.finite import FiniteProvers
+from markovdecon.checks.families.hybrid import HybridProvers
+from markovdecon.checks.families.lattice import LatticeProvers
+from markovdecon.checks.families.line import LineProvers
+from markovdecon.checks.families.maps import MapProvers
+from markovdecon.checks.provers import Provers
+from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.explicit.form import FiniteForm
+from markovdecon.markov.lattice.form import LatticeForm
+from markovdecon.markov.line import as_line
+from markovdecon.markov.methods import Form
+from markovdecon.markov.stepping.form import MapForm
+
+_FAMILIES: dict[type, type[Provers[Any]]] = {
+    FiniteForm: FiniteProvers,
+    LatticeForm: LatticeProvers,
+    HybridForm: HybridProvers,
+    MapForm: MapProvers,
+}
+
+
+def provers_for(form: Form) -> Provers[Any]:
+    """A map whose whole state is one unbounded real has the theorems for the line as well."""
+    return LineProvers(form) if as_line(form) else _FAMILIES[type(form)](form)  # type: ignore[arg-type]
