@@ -42,7 +42,9 @@ class _Findings:
 def run(options: Namespace) -> None:
     check_outputs(options)
     document = Document(options.file, options.encoding, options.decimal)
-    transitions = transitions_in(document, options.transpose, options.normalize, options.lab)
+    # What happens after a target is reached does not matter to the way there, so it needs no row.
+    absorbing = options.absorbing or options.target
+    transitions = transitions_in(document, options.transpose, options.normalize, options.lab, absorbing)
     found = chain_of(transitions, document)
     for note in document.notes:
         tell(f"{document.name}: {note}")

@@ -22,6 +22,7 @@ def read_chain(
     *,
     transpose: bool = False,
     normalize: bool = False,
+    absorbing: bool = False,
     lab: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -29,11 +30,12 @@ def read_chain(
     """Read a matrix or a list of edges in CSV, or Matrix Market, .npy, .npz or .tra.
 
     With ``transpose`` the columns are the starting states. With ``normalize`` each state's weights are
-    divided by their sum. ``lab`` names the .lab file, which is otherwise sought beside a .tra file. Whatever
-    has to be skipped or assumed is reported as a warning.
+    divided by their sum. With ``absorbing``, a state that has no row or no edge of its own absorbs. ``lab``
+    names the .lab file, which is otherwise sought beside a .tra file. Whatever has to be skipped or assumed
+    is reported as a warning.
     """
     document = Document(os.fspath(path), encoding, decimal)
-    found = chain_of(transitions_in(document, transpose, normalize, lab), document)
+    found = chain_of(transitions_in(document, transpose, normalize, lab, bool(absorbing)), document)
     document.warn_of_notes()
     return found
 

@@ -2,12 +2,21 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-from markovdecon.files.cells import Row
-from markovdecon.files.entries import Entries, Entry, is_blank, is_weight, sums_to_one
+import numpy as np
+import numpy.typing as npt
+
+from markovdecon.errors import InputError
+from markovdecon.files.absorbing import ADVICE, are_meant_to_absorb
+from markovdecon.files.blocks import Ends, blocks_of, plain_lines
+from markovdecon.files.cells import Row, table_of
+from markovdecon.files.entries import Entries, Listing, is_blank, is_weight, sums_to_one
 from markovdecon.files.spelling import counts_up, is_whole, shown
-from markovdecon.files.text import Document
+from markovdecon.files.surroundings import core_rows
+from markovdecon.files.text import Document, is_as_written
 
 _SOURCE = re.compile(
     r"(?i)(?:from|source|src|origin|start|current|von|t0|var1|endnodes_1)(?:[ _.]?(?:state|node|id))?"
@@ -26,12 +35,19 @@ class Edge(NamedTuple):
     line: int
 
 
-def edges_in(rows: list[Row], document: Document, normalize: bool) -> list[Edge] | None:
-    """The edges, or None if the table is no list of edges."""
+class EdgeList(NamedTuple):
+    """The ``edges``, and the ``columns`` of their three parts."""
+
+    edges: list[Edge]
+    columns: list[int]
+
+
+def edges_in(rows: list[Row], document: Document, normalize: bool) -> EdgeList | None:
+    """None if the table is no list of edges."""
     rows = [_with_plain_weight(row) for row in rows]
     header, *body = rows
     if body and (columns := _named_columns(header.cells, body, document)):
-        return _edges(body, columns, document)
+        return EdgeList(_edges(body, columns, document), columns)
     if all(len(cells) == 2 and not any(map(is_weight, cells)) for _, cells in rows) and body:
         raise document.error("it seems to list edges without weights; give each a probability or a count")
     has_header = bool(body) and not is_weight(header.cells[-1]) and not is_blank(header.cells[-1])
@@ -50,7 +66,7 @@ def edges_in(rows: list[Row], document: Document, normalize: bool) -> list[Edge]
         is_list = any(edge.target in sources for edge in edges) or not has_header
     else:
         is_list = _are_numbered_edges(edges, has_header, document, normalize)
-    return _edges(body, columns, document) if is_list else None
+    return EdgeList(_edges(body, columns, document), columns) if is_list else None
 
 
 def _is_edge(first: Row, others: list[Row]) -> bool:
@@ -145,35 +161,98 @@ def _is_state_number(cell: str) -> bool:
 
 
 def _state(cell: str) -> str:
-    if re.fullmatch(r"[0-9]\.[0-9]{7,20}e\+00?[0-9]", cell) and float(cell).is_integer():
+    if "e+" in cell and re.fullmatch(r"[0-9]\.[0-9]{7,20}e\+00?[0-9]", cell) and float(cell).is_integer():
         return str(int(float(cell)))
     return cell
 
 
-def read_edge_list(edges: list[Edge], document: Document, normalize: bool) -> Entries:
-    edges = [Edge(_state(source), _state(target), weight, line) for source, target, weight, line in edges]
-    labels = list(dict.fromkeys(edge.source for edge in edges))
+class Graph:
+    """Edges between states that are numbered as their ``names`` come."""
+
+    def __init__(self) -> None:
+        self.names: dict[str, int] = {}
+        self.listed = Listing()
+
+    def add(self, edges: list[Edge]) -> None:
+        if edges:
+            self.add_columns(*zip(*edges, strict=True))
+
+    def add_columns(
+        self, sources: Sequence[str], targets: Sequence[str], weights: Sequence[str], lines: npt.ArrayLike
+    ) -> None:
+        names = self.names
+        numbers = ([names.setdefault(name, len(names)) for name in ends] for ends in (sources, targets))
+        self.listed.add_columns(next(numbers), next(numbers), weights, lines)
+
+
+def long_edge_list(text: str, ends: Ends, document: Document, normalize: bool) -> Graph | None:
+    """The edges, if the text's ends show a list of them, and all the lines between are plain."""
+    trial, graph = replace(document, notes=[]), Graph()
+    try:
+        table = table_of(ends.head + ends.tail, trial)
+        rows = core_rows(table, trial)
+        found = edges_in(rows, trial, normalize) if rows else None
+    except InputError:
+        return None
+    last, cells = ends.head[-1][0], dict(table.rows)
+    if not found or any(line > found.edges[0].line for line, _ in table.comments):
+        return None
+    edge = next((edge for edge in found.edges if edge.line == last), None)
+    if edge is None or tuple(cells[last][k] for k in found.columns) != edge[:3]:
+        return None
+    graph.add([edge for edge in found.edges if edge.line <= last])
+    for block in blocks_of(text, ends.middle):
+        lines, records = plain_lines(block, table.delimiter, [object] * len(cells[last]))
+        if len(lines) < len(block.lines) or not is_as_written(block.text):
+            return None
+        sources, targets, weights = ([cell.strip() for cell in records[f"f{k}"]] for k in found.columns)
+        graph.add_columns(sources, targets, weights, last + lines)
+    graph.add([edge for edge in found.edges if edge.line > last])
+    if "" in graph.names or any('"' in name for name in graph.names):
+        return None
+    document.notes += trial.notes
+    return graph
+
+
+def read_edge_list(
+    graph: Graph, document: Document, normalize: bool, absorbing: bool | Collection[str]
+) -> Entries:
+    listed, names = graph.listed, list(map(_state, graph.names))
+    sources, targets, weights, lines = listed.columns
+    is_nameless = np.array([not name for name in names])
+    for entry in listed.where(
+        is_nameless[sources] | is_nameless[targets] | (weights == listed.spellings.get("", -1))
+    ):
+        raise document.error("a cell is empty", entry.line)
+    left, entered = (dict.fromkeys(names[k] for k in _in_order(ends)) for ends in (sources, targets))
+    exits, entries = [x for x in entered if x not in left], [x for x in left if x not in entered]
+    if exits and not are_meant_to_absorb(exits, entries, absorbing):
+        line = lines[np.argmax(targets == names.index(exits[0]))]
+        raise document.error(f"no edge leaves {shown(exits[0])}; check its spelling, or, {ADVICE}", line)
+    labels = [*left, *exits]
     if all(map(is_whole, labels)):
         labels.sort(key=int)
     index = {label: k for k, label in enumerate(labels)}
-    first_lines: dict[tuple[str, str], int] = {}
-    for source, target, weight, line in edges:
-        if not (source and target and weight):
-            raise document.error("a cell is empty", line)
-        if target not in index:
+    listed.columns[:2] = np.array([index[name] for name in names])[listed.columns[:2]]
+    pairs = sources.astype(np.int64) * len(labels) + targets
+    order = np.argsort(pairs, kind="stable")
+    if len(again := order[1:][np.diff(pairs[order]) == 0]):
+        k = again.min()
+        if not normalize:
             raise document.error(
-                f"no edge leaves {shown(target)}; check its spelling, or give it an edge to itself", line
+                f"the edge from {shown(labels[sources[k]])} to {shown(labels[targets[k]])} is already on "
+                f"line {lines[np.argmax(pairs == pairs[k])]}",
+                lines[k],
             )
-        if (first := first_lines.setdefault((source, target), line)) != line and not normalize:
-            raise document.error(
-                f"the edge from {shown(source)} to {shown(target)} is already on line {first}", line
-            )
-    if len(first_lines) < len(edges):
         document.note("the weights of edges that are listed more than once were added")
     spellings: dict[str, str] = {}
     for label in labels:
         if (other := spellings.setdefault(label.casefold(), label)) != label:
             document.note(f"{shown(other)} and {shown(label)} were taken as different states")
     document.note("it was read as a list of edges: source, target, weight")
-    listed = [Entry(index[source], index[target], weight, line) for source, target, weight, line in edges]
-    return Entries(len(labels), listed, labels)
+    return Entries(len(labels), listed, labels, has_exits=bool(exits))
+
+
+def _in_order(states: np.ndarray) -> list[int]:
+    """Each state once, in the order in which they first come."""
+    return states[np.sort(np.unique(states, return_index=True)[1])].tolist()

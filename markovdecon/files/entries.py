@@ -2,15 +2,17 @@
 
 import math
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 from scipy import sparse
 
-from markovdecon.files.numerals import Numerals
+from markovdecon.files.blocks import plain_float
+from markovdecon.files.numerals import LONGEST_NUMBER, Numerals
 from markovdecon.files.spelling import IN_THOUSANDS, PERCENTAGE, is_number, is_word, rough_value, shown
 from markovdecon.files.text import Document
 
@@ -31,21 +33,63 @@ class Entry(NamedTuple):
     line: int
 
 
+class Listing:
+    """Entries in little memory: arrays, and the distinct ``spellings`` of their weights, numbered."""
+
+    def __init__(self, entries: Iterable[Entry] = ()) -> None:
+        self.spellings: dict[str, int] = {}
+        self._parts = [np.zeros((4, 0), dtype=np.int32)]
+        self.add(entries)
+
+    def add(self, entries: Iterable[Entry]) -> None:
+        if columns := list(zip(*entries, strict=True)):
+            self.add_columns(*columns)
+
+    def add_columns(
+        self, sources: npt.ArrayLike, targets: npt.ArrayLike, texts: Sequence[str], lines: npt.ArrayLike
+    ) -> None:
+        spellings = self.spellings
+        places = [spellings.setdefault(text, len(spellings)) for text in texts]
+        self._parts.append(np.array([sources, targets, places, lines], dtype=np.int32))
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The sources, the targets, the places among the spellings, and the lines."""
+        if len(self._parts) > 1:
+            self._parts = [np.hstack(self._parts)]
+        return self._parts[0]
+
+    def __len__(self) -> int:
+        return self.columns.shape[1]
+
+    def where(self, chosen: np.ndarray) -> Iterator[Entry]:
+        texts = list(self.spellings)
+        return (Entry(int(i), int(j), texts[k], int(line)) for i, j, k, line in self.columns[:, chosen].T)
+
+    def add_mirror_images(self) -> None:
+        sources, targets, _, _ = self.columns
+        self._parts.append(self.columns[:, sources != targets][[1, 0, 2, 3]])
+
+    def transpose(self) -> None:
+        self.columns[:2] = self.columns[1::-1].copy()
+
+
 @dataclass(frozen=True)
 class Entries:
     """``size`` states and the entries between them.
 
     ``from_model_checker`` says that weights which are no probabilities would be rates, not counts.
+    ``initial`` are the states that the file itself marks so. A pattern says only which entries are not 0.
+    ``has_exits`` says that states without entries are meant to absorb.
     """
 
     size: int
-    listed: list[Entry]
+    listed: Listing
     labels: list[str] | None = None
     from_model_checker: bool = False
-
-    def transposed(self) -> "Entries":
-        flipped = [Entry(target, source, text, line) for source, target, text, line in self.listed]
-        return replace(self, listed=flipped)
+    initial: tuple[int, ...] = ()
+    is_pattern: bool = False
+    has_exits: bool = False
 
 
 def is_blank(cell: str) -> bool:
@@ -81,27 +125,30 @@ def sums_to_one(cells: Iterable[str]) -> bool:
 
 def matrix_of(entries: Entries, document: Document) -> Matrix:
     """Blank entries count as 0. Entries for the same transition are added."""
-    size = entries.size
-    first_lines = {text: line for _, _, text, line in reversed(entries.listed)}
-    spellings = sorted((line, text) for text, line in first_lines.items())
+    size, texts = entries.size, list(entries.listed.spellings)
+    sources, targets, places, lines = entries.listed.columns
+    first_lines = np.full(len(texts), lines.max(initial=0))
+    np.minimum.at(first_lines, places, lines)
     numerals = Numerals(document)
     # Among counts, 1,234 may be a thousand and more; among probabilities it cannot.
-    has_counts = any(text.isdigit() and text.lstrip("0") not in ("", "1") for text in first_lines)
-    numerals.settle_mark(((line, text.strip("% ")) for line, text in spellings), not has_counts)
-    points = [text for _, text in spellings if "." in text]
+    has_counts = any(text.isdigit() and text.lstrip("0") not in ("", "1") for text in texts)
+    commas = sorted((int(first_lines[k]), text.strip("% ")) for k, text in enumerate(texts) if "," in text)
+    numerals.settle_mark(commas, not has_counts)
+    points = [text for text in texts if "." in text]
     if has_counts and points and not numerals.mark and all(map(IN_THOUSANDS.fullmatch, points)):
         document.note(f"the point in {points[0]} was read as a decimal mark; for thousands, pass --decimal ,")
-    exact = size <= MOST_EXACT_STATES and any("/" in text for text in first_lines)
-    values = {text: _weight(text, line, numerals, exact) for line, text in spellings}
-    if exact:
-        matrix = np.full((size, size), Fraction(0), dtype=object)
-        for source, target, text, _ in entries.listed:
-            matrix[source, target] += values[text]
-        return matrix
-    weights = [values[entry.text] for entry in entries.listed]
-    sources = [entry.source for entry in entries.listed]
-    targets = [entry.target for entry in entries.listed]
-    return sparse.csr_array((weights, (sources, targets)), shape=(size, size), dtype=float)
+    exact = size <= MOST_EXACT_STATES and any("/" in text for text in texts)
+    values = np.zeros(len(texts), dtype=object if exact else float)
+    if not exact and numerals.mark != ",":
+        values[:] = [plain_float(text) if len(text) <= LONGEST_NUMBER else 0 for text in texts]
+    odd = np.flatnonzero(~((values > 0) & (values < math.inf)))
+    for k in odd[np.argsort(first_lines[odd], kind="stable")].tolist():
+        values[k] = _weight(texts[k], int(first_lines[k]), numerals, exact)
+    if not exact:
+        return sparse.csr_array((values[places], (sources, targets)), shape=(size, size))
+    matrix = np.full((size, size), Fraction(0), dtype=object)
+    np.add.at(matrix, (sources, targets), values[places])
+    return matrix
 
 
 def _weight(text: str, line: int, numerals: Numerals, exact: bool) -> float | Fraction:

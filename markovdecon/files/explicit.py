@@ -3,9 +3,12 @@
 import re
 from pathlib import Path
 
-from markovdecon.files.entries import MOST_STATES, Entries, Entry
-from markovdecon.files.spelling import is_number, named, shown
-from markovdecon.files.text import LINE_END, Document, Line, meaningful, numbered
+import numpy as np
+
+from markovdecon.files.blocks import Block, blocks_of, plain_lines
+from markovdecon.files.entries import MOST_STATES, Entries, Entry, Listing
+from markovdecon.files.spelling import is_number, shown
+from markovdecon.files.text import LINE_END, Document, Line, cleaned, meaningful, numbered
 
 _OTHER_MODELS = {
     "ctmc": "a continuous-time chain (CTMC)",
@@ -19,24 +22,24 @@ _OTHER_MODELS = {
     "imdp": "a nondeterministic model with intervals for probabilities (IMDP)",
 }
 _PRISM_HEADING = re.compile(r"\s*# *Transitions(?: \((\w+)\))?\s*")
-# A file may leave this many states unmentioned, or as many as it has entries. More suggest a typing error.
-_MOST_UNMENTIONED = 1000
+# PRISM marks an initial state by a line with a dash for the source and for the probability.
+_INITIAL = re.compile(r"\s*-\s+(\S+)\s+-\s*")
 
 
-def is_tra(lines: list[Line], document: Document) -> bool:
-    """By its name, by the kind of model that it declares, or by its counts of states and transitions."""
+def is_tra(text: str, lines: list[Line], document: Document) -> bool:
+    """By its name, or by what its first ``lines`` declare: a kind of model, or its states and transitions."""
     if Path(document.name).suffix.lower() == ".tra" or _declared_model(lines):
         return True
-    filled = meaningful(lines[:50])
+    filled = [line for line in meaningful(lines[:50]) if not _INITIAL.fullmatch(line[1])]
     if len(filled) < 2 or not re.fullmatch(r"\s*[0-9]{1,9} +[0-9]{1,9}\s*", filled[0][1]):
         return False
     _, transitions = filled[0][1].split()
     _, second = filled[1]
     is_transition = re.fullmatch(r"\s*[0-9]+ [0-9]+ \S+(?: \D\S*)?\s*", second) is not None
     is_matrix_with_short_header = transitions == "2" and filled[0][1].split()[0] == "1"
-    return (
-        is_transition and int(transitions) == len(meaningful(lines)) - 1 and not is_matrix_with_short_header
-    )
+    if not is_transition or is_matrix_with_short_header:
+        return False
+    return int(transitions) == sum(1 for _ in re.finditer(r"(?:\A|[\r\n])[^\S\r\n]*[0-9]", text)) - 1
 
 
 def _declared_model(lines: list[Line]) -> str | None:
@@ -62,19 +65,39 @@ def _count(word: str, document: Document, line: int, most: int, what: str, least
     return int(word)
 
 
-def _triples(lines: list[Line], size: int, document: Document, base: int = 0, extras: int = 0) -> list[Entry]:
-    """States count from ``base``. Up to ``extras`` words, such as an action's name, may follow a weight."""
-    listed = []
-    for line, text in lines:
-        words = text.split()
-        if not 3 <= len(words) <= 3 + extras or (len(words) > 3 and is_number(words[3])):
-            raise document.error(f"expected a source, a target and a probability, not {shown(text)}", line)
-        source = _count(words[0], document, line, size - 1 + base, "a state", base)
-        target = _count(words[1], document, line, size - 1 + base, "a state", base)
-        if len(words[2]) < 4 and not is_number(words[2]):
-            raise document.error(f"{shown(words[2])} is not a finite number", line)
-        listed.append(Entry(source - base, target - base, words[2], line))
-    return listed
+def _entry(line: int, text: str, states: range, extras: int, document: Document) -> Entry:
+    """Up to ``extras`` words, such as an action's name, may follow the weight."""
+    words = text.split()
+    if not 3 <= len(words) <= 3 + extras or (len(words) > 3 and is_number(words[3])):
+        raise document.error(f"expected a source, a target and a probability, not {shown(text)}", line)
+    source, target = (_count(word, document, line, states[-1], "a state", states[0]) for word in words[:2])
+    if len(words[2]) < 4 and not is_number(words[2]):
+        raise document.error(f"{shown(words[2])} is not a finite number", line)
+    return Entry(source - states[0], target - states[0], words[2], line)
+
+
+def _listing(
+    text: str, skipped: set[int], states: range, document: Document, extras: int = 0, ending: str = ""
+) -> Listing:
+    """The entries on all but the ``skipped`` lines. Where lines have no weight, their ``ending`` is it."""
+    listing = Listing()
+    for block in blocks_of(text):
+        is_left = ~np.isin(block.first + np.arange(len(block.lines)), list(skipped))
+        if ending:
+            block = Block.of(block.first, re.sub(r"(?m)(?<=[0-9])[ \t]*$", ending, block.text))
+        for width in range(3, 4 + extras):
+            if is_left.any() and '"' not in block.text:
+                lines, records = plain_lines(block, None, [float, float, object, "U1"][:width])
+                ends = np.array([records["f0"], records["f1"]]) - states[0]
+                is_plain = ((ends >= 0) & (ends < len(states)) & (ends == np.floor(ends))).all(axis=0)
+                is_plain &= is_left[lines - block.first] & np.strings.isdigit(records["f2"].astype("U1"))
+                is_plain &= np.strings.isalpha(records["f3"]) if width > 3 else True
+                weights = records["f2"][is_plain].tolist()
+                listing.add_columns(ends[0, is_plain], ends[1, is_plain], weights, lines[is_plain])
+                is_left[lines[is_plain] - block.first] = False
+        odd = meaningful(cleaned((block.first + k, block.lines[k]) for k in np.flatnonzero(is_left).tolist()))
+        listing.add(_entry(line, words, states, extras, document) for line, words in odd)
+    return listing
 
 
 def _require_count(promised: str, found: int, document: Document, line: int) -> None:
@@ -82,23 +105,32 @@ def _require_count(promised: str, found: int, document: Document, line: int) -> 
         raise document.error(f"it promises {promised} entries, but the file has {found}", line)
 
 
-def read_tra(every_line: list[Line], document: Document) -> Entries:
-    if (model := _declared_model(every_line)) not in (None, "dtmc"):
+def read_tra(text: str, opening: list[Line], document: Document) -> Entries:
+    if (model := _declared_model(opening)) not in (None, "dtmc"):
         raise _other_model(str(model), "its header says", document)
-    if not (lines := meaningful(every_line)):
+    if not (lines := meaningful(opening)):
         raise document.error("it holds no data")
-    (line, text), *transitions = lines
-    header = text.lower().split()
+    initial = {line: found[1] for line, words in lines if (found := _INITIAL.fullmatch(words))}
+    (line, first), *transitions = [line for line in lines if line[0] not in initial] or lines
+    header, skipped = first.lower().split(), {line, *initial}
+    if len(header) > 2 and _begins_without_header(header, transitions):
+        header, skipped, transitions = ["dtmc"], set(initial), [(line, first), *transitions]
     _refuse_other_forms(header, transitions, document, line)
     if header == ["dtmc"]:
-        if not (listed := _triples(transitions, MOST_STATES, document)):
+        if not (listed := _listing(text, skipped, range(MOST_STATES), document)):
             raise document.error("it holds no transitions")
-        size = 1 + max(max(entry.source, entry.target) for entry in listed)
+        size = 1 + int(listed.columns[:2].max())
     else:
         size = _count(header[0], document, line, MOST_STATES, "the number of states", 1)
-        _require_count(header[1], len(transitions), document, line)
-        listed = _triples(transitions, size, document, extras=1)
-    return Entries(size, listed, from_model_checker=True)
+        listed = _listing(text, skipped, range(size), document, extras=1)
+        _require_count(header[1], len(listed), document, line)
+    states = tuple(_count(word, document, number, size - 1, "a state") for number, word in initial.items())
+    return Entries(size, listed, from_model_checker=True, initial=states)
+
+
+def _begins_without_header(first: list[str], others: list[Line]) -> bool:
+    """Storm needs no line that names the model. An MDP's three counts are followed by longer lines."""
+    return all(map(is_number, first)) and all(len(text.split()) == len(first) for _, text in others[:1])
 
 
 def _refuse_other_forms(header: list[str], transitions: list[Line], document: Document, line: int) -> None:
@@ -121,23 +153,6 @@ def _refuse_other_forms(header: list[str], transitions: list[Line], document: Do
             "states and transitions",
             line,
         )
-
-
-def with_deadlocks_absorbing(entries: Entries, document: Document) -> Entries:
-    """As Storm and PRISM do, give each state without transitions a loop."""
-    sources = {entry.source for entry in entries.listed}
-    if len(sources) == entries.size:
-        return entries
-    mentioned = sources.union(entry.target for entry in entries.listed)
-    if entries.size - len(mentioned) > max(_MOST_UNMENTIONED, len(entries.listed)):
-        raise document.error(
-            f"it has {entries.size:,} states but mentions only {len(mentioned):,}, so most have no way on; "
-            "is a state's number mistyped?"
-        )
-    deadlocks = [state for state in range(entries.size) if state not in sources]
-    document.note(f"no transition leaves {named('state', deadlocks)}; as in Storm, such a state absorbs")
-    loops = [Entry(state, state, "1", 0) for state in deadlocks]
-    return Entries(entries.size, entries.listed + loops, from_model_checker=True)
 
 
 def lab_beside(document: Document) -> Path | None:
@@ -180,34 +195,49 @@ def read_lab(path: Path, size: int, encoding: str | None) -> dict[str, list[int]
     return labels
 
 
-def read_matrix_market(banner: str, every_line: list[Line], document: Document) -> Entries:
+def read_matrix_market(banner: str, text: str, opening: list[Line], document: Document) -> Entries:
+    """A pattern has no weights, and so gives each of its entries the weight 1."""
     kind = re.fullmatch(
-        r"%%matrixmarket \S+ (coordinate|array) (?:real|double|integer) (general|symmetric)",
+        r"%+matrixmarket \S+ (coordinate|array) (real|double|(?:unsigned-)?integer|(?<=coordinate )pattern) "
+        r"(general|symmetric|hermitian)",
         " ".join(banner.lower().split()),
     )
     if not kind:
         raise document.error(
-            "only real matrices are read, as 'coordinate' or 'array', 'general' or 'symmetric'", 1
+            "only real, integer and pattern matrices are read, as 'coordinate' or 'array', 'general' or "
+            "'symmetric'",
+            1,
         )
-    is_sparse, is_symmetric = kind[1] == "coordinate", kind[2] == "symmetric"
-    (line, text), *lines = meaningful(every_line) or [(1, "")]
-    header = text.split()
+    is_sparse, is_pattern, is_symmetric = kind[1] == "coordinate", kind[2] == "pattern", kind[3] != "general"
+    (line, sizes), *_ = meaningful(opening) or [(1, "")]
+    header = sizes.split()
     if len(header) != 2 + is_sparse or header[0] != header[1]:
         raise document.error("expected the size of a square matrix", line)
     size = _count(header[0], document, line, MOST_STATES, "the number of states", 1)
     if is_sparse:
-        _require_count(header[2], len(lines), document, line)
-        listed = _triples(lines, size, document, base=1)
+        listed = _listing(text, {line}, range(1, size + 1), document, ending=" 1" * is_pattern)
+        _require_count(header[2], len(listed), document, line)
     else:
-        words = [(word, number) for number, text in lines for word in text.split()]
-        promised = size * (size + 1) // 2 if is_symmetric else size * size
-        _require_count(str(promised), len(words), document, line)
-        places = ((i, j) for j in range(size) for i in range(j * is_symmetric, size))
-        listed = [Entry(*place, *word) for place, word in zip(places, words, strict=True)]
+        listed = _array_listing(text, line, size, is_symmetric, document)
     if is_symmetric:
-        listed += [Entry(j, i, text, number) for i, j, text, number in listed if i != j]
+        listed.add_mirror_images()
     if size > len(listed):
         raise document.error(
             f"it has {size:,} states but only {len(listed):,} entries, so some state has no way on"
         )
-    return Entries(size, listed)
+    return Entries(size, listed, is_pattern=is_pattern)
+
+
+def _array_listing(text: str, top: int, size: int, is_symmetric: bool, document: Document) -> Listing:
+    """The entries below the line ``top``, column by column. If symmetric, each begins at the diagonal."""
+    heights = size - np.arange(size) * is_symmetric
+    listing, ends, count = Listing(), np.cumsum(heights), 0
+    for block in blocks_of(text):
+        lines = [line for line in meaningful(numbered(block.lines, block.first)) if line[0] > top]
+        words = [(word, number) for number, cells in lines for word in cells.split()]
+        places, count = count + np.arange(len(words)), count + len(words)
+        if words and count <= ends[-1]:
+            columns = np.searchsorted(ends, places, side="right")
+            listing.add_columns(size - (ends[columns] - places), columns, *zip(*words, strict=True))
+    _require_count(str(ends[-1]), count, document, top)
+    return listing

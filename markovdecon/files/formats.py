@@ -46,7 +46,7 @@ _MODELS_BY_TEXT = {
     r"\A\s*digraph\b.*\{": ("a Graphviz drawing", "list its edges as source, target and probability"),
     r"\A\s*(?:\{\s*\"|\[\s*[\[{])": ("JSON, or an array as Python prints it", _AS_CSV),
 }
-_SECTION = re.compile(r"^# (Transitions|States|Labels)\b(?: \(\w+\))?\s*$", re.MULTILINE)
+_SECTION = re.compile(r"# (?<![^\r\n]# )(Transitions|States|Labels)\b(?: \(\w+\))?[ \t]*(?![^\r\n])")
 
 
 def _refusal(document: Document, name: str, way_out: str) -> Exception:
@@ -67,11 +67,12 @@ def refuse_model_suffixes(document: Document) -> None:
         raise _refusal(document, *known)
 
 
-def refuse_model_texts(lines: list[Line], document: Document) -> None:
-    sections = set(_SECTION.findall("\n".join(text for _, text in lines if text.startswith("# "))))
+def refuse_model_texts(text: str, lines: list[Line], document: Document) -> None:
+    """``lines`` are the first of the ``text``."""
+    sections = set(_SECTION.findall(text))
     if "Transitions" in sections and len(sections) > 1:
         raise _refusal(document, *_PEXP)
-    opening = "\n".join(text[:200] for _, text in lines[:100])
+    opening = "\n".join(line[:200] for _, line in lines[:100])
     for pattern, known in _MODELS_BY_TEXT.items():
         if re.search(pattern, opening, re.MULTILINE):
             raise _refusal(document, *known)

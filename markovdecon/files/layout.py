@@ -6,13 +6,13 @@ from itertools import pairwise
 
 from markovdecon.files.cells import Row, Table, commented_rows, filled_width
 from markovdecon.files.headings import first_sample, note_possible_header
-from markovdecon.files.shapes import ROWS_JUDGED, Shape, shape_of, with_sparse_columns
+from markovdecon.files.shapes import Shape, shape_of, with_sparse_columns
 from markovdecon.files.spelling import (
     is_number,
     is_word,
     shown,
 )
-from markovdecon.files.text import COMMENT_MARK, Document
+from markovdecon.files.text import Document, without_mark
 
 
 @dataclass(frozen=True)
@@ -58,19 +58,19 @@ def layout_of(table: Table, document: Document, header_line: int | None = None) 
 
 def _with_marked_labels(table: Table, document: Document) -> list[Row]:
     """The rows, among them those that only look like comments because their label is, say, #1."""
-    numeric = [cells for _, cells in table.rows[-ROWS_JUDGED:] if any(map(is_number, cells))]
-    if not table.comments or (numeric and not is_word(numeric[-1][0])):
+    marked = commented_rows(table, document)
+    numeric = [row for row in table.rows if any(map(is_number, row.cells))]
+    numeric = numeric or [row for row in marked if any(map(is_number, row.cells[1:]))][-1:]
+    if not marked or not numeric:
         return table.rows
-    found = []
-    for row in commented_rows(table, document):
-        label, *values = row.cells
-        has_values = any(map(is_number, values)) and not any(map(is_word, values))
-        fits = not numeric or len(row.cells) == len(numeric[-1])
-        if has_values and fits and re.fullmatch(r"[#%]\w+", label):
-            found.append(row)
-    lines = {row.line for row in found}
-    table.comments = [(line, text) for line, text in table.comments if line not in lines]
-    return sorted(table.rows + found)
+    shape = shape_of(numeric, document)
+    found = [row for row in marked if shape.fits_marked_row(row.cells, table.delimiter)]
+    # Comments of any shape may stand above a header, and settings among the comments that open a file.
+    first = next(row.line for row in numeric if len(row.cells) == shape.width)
+    headings = [line for line, cells in table.rows if line < first and any(cells)]
+    samples = {line for line, cells in found if without_mark(cells[0])[-1:] not in ("", ":", "=")}
+    top = max(headings or [line for line, _ in marked if line < first and line not in samples], default=0)
+    return sorted(table.rows + [row for row in found if row.line > top])
 
 
 def _with_short_columns_filled(rows: list[Row]) -> list[Row]:
@@ -112,6 +112,6 @@ def _respaced(text: str, width: int) -> list[str]:
 def _names_in_comments(table: Table, first_line: int, shape: Shape) -> list[list[str]]:
     """numpy's savetxt, among others, writes its header as a comment."""
     width = max(filled_width(row) for row in shape.typical)
-    texts = [COMMENT_MARK.sub("", text, count=1) for line, text in table.comments if line < first_line]
+    texts = [without_mark(text) for line, text in table.comments if line < first_line]
     found = [_respaced(re.sub(r"(?i)^\s*(columns|fields):", "", text), width) for text in texts[-3:]]
     return [names for names in reversed(found) if names and not any(map(is_number, names[:1]))]

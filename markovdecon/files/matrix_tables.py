@@ -1,12 +1,17 @@
 """A chain's matrix in delimited text, with its labels, totals and remarks."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from itertools import count
 
+import numpy as np
+
+from markovdecon.files.absorbing import ADVICE, are_meant_to_absorb
 from markovdecon.files.cells import Row, filled_width
 from markovdecon.files.entries import (
     Entries,
-    Entry,
+    Listing,
     is_label,
     is_text,
     is_weight,
@@ -47,7 +52,9 @@ def _mostly_labels(cells: list[str]) -> bool:
     return 2 * sum(map(is_label, cells)) >= len(cells) > 0
 
 
-def read_matrix_table(rows: list[Row], document: Document, transpose: bool) -> Entries:
+def read_matrix_table(
+    rows: list[Row], document: Document, transpose: bool, absorbing: bool | Collection[str]
+) -> Entries:
     grid = _grid_of(rows, document)
     _drop_totals(grid, document)
     _drop_remarks(grid, document)
@@ -56,15 +63,14 @@ def read_matrix_table(rows: list[Row], document: Document, transpose: bool) -> E
     if grid.down and grid.across:
         if rows_are_targets(grid.corner, grid.down, grid.across) and not transpose:
             raise document.error("its labels say that the columns are the starting states: pass --transpose")
-        labels, targets = _paired_columns(grid, grid.down, grid.across, document)
-    if len(grid.body) != grid.width:
+        labels, targets = _paired_columns(grid, grid.down, grid.across, document, transpose, absorbing)
+    elif len(grid.body) != grid.width:
         raise _not_square(grid, document)
-    listed = [
-        Entry(source, target, text, line)
-        for source, (line, cells) in enumerate(grid.body)
-        for target, text in zip(targets, cells, strict=True)
-    ]
-    return Entries(len(grid.body), listed, labels)
+    listed = Listing()
+    for source, (line, cells) in enumerate(grid.body):
+        listed.add_columns(np.full(len(cells), source), targets, cells, np.full(len(cells), line))
+    size = len(labels or targets)
+    return Entries(size, listed, labels, has_exits=size > min(len(grid.body), grid.width))
 
 
 def _grid_of(rows: list[Row], document: Document) -> _Grid:
@@ -234,30 +240,58 @@ def _require_distinct(grid: _Grid, document: Document) -> None:
 
 
 def _paired_columns(
-    grid: _Grid, down: list[str], across: list[str], document: Document
+    grid: _Grid,
+    down: list[str],
+    across: list[str],
+    document: Document,
+    transpose: bool,
+    absorbing: bool | Collection[str],
 ) -> tuple[list[str], list[int]]:
     """The states' labels, and each column's state. Columns beside a complete matrix are left out."""
     pairing = paired(down, across)
     targets = [row for row in pairing.row_of_column if row is not None]
-    extra = [k for k, row in enumerate(pairing.row_of_column) if row is None]
     if not targets and len(down) != len(across):
         raise _not_square(grid, document)
-    for row in sorted(set(range(len(down))).difference(targets))[:1]:
-        unpaired = f"; no row has the label {shown(across[extra[0]])}" if extra else ""
-        raise document.error(
-            f"its label {shown(down[row])} is not among the columns' labels{unpaired}", grid.body[row].line
-        )
-    if extra:
-        misses_with = _misses_of_one(grid)
-        _skip_columns(grid, extra, "no row of the same label", document)
-        misses = zip(_misses_of_one(grid), misses_with, strict=True)
-        if any(not without < 0.021 or with_them < without for without, with_them in misses):
-            raise document.error(
-                f"the column {shown(across[extra[0]])} has no row; add one if it is a state, or remove it"
-            )
+    lone_columns = [k for k, row in enumerate(pairing.row_of_column) if row is None]
+    lone_rows = sorted(set(range(len(down))).difference(targets))
     if pairing.remark:
         document.note(pairing.remark)
-    return pairing.labels, targets
+    if lone_columns and not lone_rows and _is_complete_without(grid, lone_columns):
+        _skip_columns(grid, lone_columns, "no row of the same label", document)
+        return pairing.labels, targets
+    only_down, only_across = [pairing.labels[k] for k in lone_rows], [across[k] for k in lone_columns]
+    exits, entries = (only_down, only_across) if transpose else (only_across, only_down)
+    # A row in the place of a column may be that state under another name. Counts may have anything beside.
+    may_be_slip = not targets or set(lone_rows) & set(lone_columns) or not _sums_to_one(grid, transpose)
+    if (exits or (entries and may_be_slip)) and not (
+        are_meant_to_absorb(exits, [] if may_be_slip else entries, absorbing) and targets
+    ):
+        if not lone_rows:
+            raise document.error(
+                f"the column {shown(only_across[0])} has no row; add one, or remove the column, or, {ADVICE}"
+            )
+        unpaired = f", and no row has the label {shown(only_across[0])}" if only_across else ""
+        raise document.error(
+            f"its label {shown(down[lone_rows[0]])} is not among the columns' labels{unpaired}; check the "
+            "spelling, or pass --absorbing if states may lack a column, and those without a row absorb",
+            grid.body[lone_rows[0]].line,
+        )
+    if entries:
+        document.note(f"no transition enters {named('state', list(map(shown, entries)))}")
+    added = count(len(down))
+    return pairing.labels + only_across, [next(added) if k is None else k for k in pairing.row_of_column]
+
+
+def _sums_to_one(grid: _Grid, by_columns: bool) -> bool:
+    laws = map(grid.column, range(grid.width)) if by_columns else (cells for _, cells in grid.body)
+    return all(map(sums_to_one, laws))
+
+
+def _is_complete_without(grid: _Grid, columns: list[int]) -> bool:
+    without = replace(grid)
+    without.drop_columns(columns)
+    misses = zip(_misses_of_one(without), _misses_of_one(grid), strict=True)
+    return all(miss < 0.021 and not miss_with_them < miss for miss, miss_with_them in misses)
 
 
 def _misses_of_one(grid: _Grid) -> list[float]:

@@ -61,7 +61,8 @@ class RowSums:
     def _error(self, state: int, fault: str) -> Exception:
         labels = self._entries.labels
         label = f" ({shown(str(labels[state]))})" if labels and state < len(labels) else ""
-        lines = (entry.line for entry in self._entries.listed if entry.source == state)
+        sources, _, _, every_line = self._entries.listed.columns
+        lines = map(int, every_line[sources == state])
         part, line = ("column", None) if self._transposed else ("row", next(lines, None))
         return self._document.error(f"the matrix is not stochastic: {part} {state}{label} {fault}", line)
 
@@ -77,9 +78,9 @@ class RowSums:
                     "continuous-time chain (CTMC); only discrete-time chains are read"
                 )
         for k in np.flatnonzero(negative | ~np.isfinite(weights.data))[:1]:
-            place = (sources[k], targets[k])
-            for entry in self._entries.listed:
-                if (entry.source, entry.target) == place and entry.text.startswith("-"):
+            listed = self._entries.listed
+            for entry in listed.where((listed.columns[0] == sources[k]) & (listed.columns[1] == targets[k])):
+                if entry.text.startswith("-"):
                     raise self._document.error(f"{entry.text} is negative, and so no probability", entry.line)
             raise self._error(sources[k], f"holds {weights.data[k]}, which is no probability")
         for state in np.flatnonzero(np.isinf(self._totals))[:1]:
@@ -87,17 +88,18 @@ class RowSums:
 
     def _require_harmless_blanks(self) -> None:
         """A blank is 0 if its row is complete without it, or if it stands among counts."""
-        blanks = [entry for entry in self._entries.listed if is_blank(entry.text)]
-        if not blanks:
+        listed = self._entries.listed
+        sources, _, places, _ = listed.columns
+        blanks = np.fromiter(map(is_blank, listed.spellings), bool)[places]
+        if not blanks.any():
             return
         _, slack = self._rounding()
         is_complete = ~self._is_off | (np.abs(self._totals - 1) < np.minimum(slack, _MOST_ROUNDING_BY_HAND))
         if not (self._are_counts() or self._are_percentages() or self._columns_sum_to_one()):
-            for entry in blanks:
-                if not is_complete[entry.source]:
-                    raise self._incomplete(entry)
+            for entry in listed.where(blanks & ~is_complete[sources]):
+                raise self._incomplete(entry)
         reason = "each row sums to 1 without them" if is_complete.all() else "the rest are weights"
-        self._document.note(f"empty cells ({len(blanks):,}) were read as 0, since {reason}")
+        self._document.note(f"empty cells ({blanks.sum():,}) were read as 0, since {reason}")
 
     def _incomplete(self, entry: Entry) -> Exception:
         cause = f"a cell holds {entry.text!r}" if entry.text else "a cell is empty"
@@ -109,7 +111,7 @@ class RowSums:
     def _rounding(self) -> tuple[int, np.ndarray]:
         """The most significant digits written, and how far such rounding can move each row's sum."""
         digits = places = 0
-        for text in {entry.text for entry in self._entries.listed}:
+        for text in self._entries.listed.spellings:
             try:
                 _, figures, exponent = Decimal(text.strip("% ").replace(",", ".")).as_tuple()
             except InvalidOperation:
@@ -166,7 +168,7 @@ class RowSums:
     def _note_rescaling(self) -> None:
         """Say so where --normalize may be hiding a fault."""
         far = np.abs(self._totals - 1) > _MOST_ROUNDING_BY_HAND
-        if not far.any():
+        if not far.any() or self._entries.is_pattern:
             return
         if self._columns_sum_to_one():
             self._document.note("it was normalized, but summed to 1 the other way: check --transpose")

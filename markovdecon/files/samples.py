@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from markovdecon.files.cells import Row, Table, filled_width
+from markovdecon.files.blocks import Block, plain_float, plain_lines
+from markovdecon.files.cells import Row, Table, commented_rows, cut, filled_width
+from markovdecon.files.clock import Clock
 from markovdecon.files.layout import Layout
 from markovdecon.files.numerals import Numerals
 from markovdecon.files.selection import Choice
@@ -17,7 +19,7 @@ from markovdecon.files.spelling import (
     rough_value,
     shown,
 )
-from markovdecon.files.text import Document, Line
+from markovdecon.files.text import Document, Line, cleaned, is_comment
 
 GAPS_ADVICE = "--gaps decodes across missing samples and keeps the indices"
 # What instruments that follow the SCPI standard send for an overload, and for no reading.
@@ -25,12 +27,12 @@ _NO_READING = (9.9e37, 9.91e37)
 
 
 class SampleReader:
-    """Turns the rows below the header into numbers, all at once or as they arrive."""
+    """Turns the lines below the header into numbers, block by block."""
 
     def __init__(self, layout: Layout, delimiter: str | None, choice: Choice, document: Document) -> None:
         self._document, self._choice, self._delimiter = document, choice, delimiter
         self._numerals = Numerals(document)
-        shape = layout.shape
+        self._layout, shape = layout, layout.shape
         self._width = shape.width
         self._shortest = max(filled_width(cells) for cells in shape.typical)
         headers = [layout.names, *layout.other_names[:1]]
@@ -42,19 +44,86 @@ class SampleReader:
             "," in cell and is_number(cell) for cells in shape.typical for cell in cells
         )
         self._first_line = layout.last_heading + 1 if choice.partial else layout.rows[0].line
-        self._last_line = 0
+        first_column = next(k for k in range(shape.width) if any(shape.column(k)))
+        self._is_labelled = shape.kinds[first_column] is Kind.TEXT
+        self._clock = Clock(layout.rows if shape.width > 1 and not self._is_labelled else [], first_column)
+        self._last: Row | None = None
+        # A cell that was read with a decimal point, which a later decimal comma would contradict.
+        self._pointed: Line | None = None
         # Empty rows count only once a sample follows them.
         self._held: list[Row] = []
         self._blank_lines: list[int] = []
         self._comment_lines: list[int] = []
         self._summary_lines: list[int] = []
         self._gap_lines: list[int] = []
+        self._spacer_lines: list[int] = []
+        self._marked_lines: list[int] = []
+
+    def samples_in(self, block: Block, columns: list[int]) -> np.ndarray:
+        """An array of shape (rows, columns), with NaN in the gaps."""
+        first, texts, _ = block
+        lines, values, times = self._plain_rows(block.from_line(self._layout.rows[0].line), columns)
+        is_plain = np.zeros(len(texts) + 2, dtype=bool)
+        is_plain[1 + lines - first] = True
+        # The neighbours of an odd line show what it is: a spacer, a gap, a total.
+        is_plain = is_plain[:-2] & is_plain[1:-1] & is_plain[2:]
+        odd = cleaned((first + k, texts[k]) for k in np.flatnonzero(~is_plain).tolist())
+        rows = self.rows_in(cut(odd, self._delimiter, self._document))
+        kept = np.flatnonzero(is_plain[lines - first])
+        lines, odd_lines = lines[kept], [row.line for row in rows]
+        slots = np.searchsorted(lines, odd_lines)
+        if self._clock.runs:
+            odd_times = [self._clock.time_of(row) for row in rows]
+            self._clock.follow(np.insert(times[kept], slots, odd_times), np.insert(lines, slots, odd_lines))
+        return np.insert(values[kept], slots, self.numbers(rows, columns), axis=0)
+
+    def _plain_rows(self, block: Block, columns: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The numbers of the lines that numpy reads just as we would, with their samples and their times."""
+        mark, clock = self._numerals.mark, self._clock.column if self._clock.runs else columns[0]
+        begins_with_number = self._layout.shape.kinds[0] is Kind.NUMBERS
+        numeric = {*columns, clock, *[0] * begins_with_number}
+        width = len(block.lines[-1].split(self._delimiter))
+        width = width if self._shortest <= width <= self.longest else self._width
+        if len(block.lines) < 3 or max(numeric) >= width:
+            return np.zeros(0, dtype=int), np.zeros((0, len(columns))), np.zeros(0)
+        converters = {}
+        if mark == "," or (mark is None and self._has_decimal_commas):
+            # A point may part thousands here. It is spoilt, so that its line is read with care.
+            text = block.text.replace(".", "?")
+            if mark is None:
+                converters = dict.fromkeys(numeric.difference(columns), rough_value)
+            elif self._delimiter == ",":
+                converters = dict.fromkeys(numeric, lambda cell: plain_float(cell.replace(",", ".")))
+            else:
+                text = text.replace(",", ".")
+            block = Block.of(block.first, text)
+        kinds = [float if k in numeric else "U1" if k else object for k in range(width)]
+        lines, records = plain_lines(block, self._delimiter, kinds, converters)
+        values, times = np.column_stack([records[f"f{k}"] for k in columns]), records[f"f{clock}"]
+        is_plain = (np.abs(values) < min(_NO_READING)).all(axis=1) & np.isfinite(times)
+        if 0 in numeric:
+            is_plain &= np.isfinite(records["f0"])
+        elif odd := set(filter(self._is_odd_label, set(labels := records["f0"].tolist()))):
+            is_plain &= [label not in odd for label in labels]
+        if mark is None and not self._pointed:
+            is_plain[np.flatnonzero(is_plain & (values != values.round()).any(axis=1))[:1]] = False
+        return lines[is_plain], values[is_plain], times[is_plain]
+
+    def _is_odd_label(self, label: str) -> bool:
+        if label[:1].isdigit():
+            return False
+        is_total = is_summary(label.strip()) if self._has_labels else bool(label.strip())
+        return is_total or is_comment(label)
 
     def rows_in(self, table: Table) -> list[Row]:
         """The rows that stand for samples, each with a cell for every column."""
         blank_lines = [line for line in table.blank_lines if line >= self._first_line]
-        self._comment_lines += [line for line, _ in table.comments if line >= self._first_line]
-        rows = table.rows
+        first, shape = self._layout.rows[0].line, self._layout.shape
+        comments = [row for row in commented_rows(table, self._document) if row.line >= self._first_line]
+        marked = [r for r in comments if r.line >= first and shape.fits_marked_row(r.cells, self._delimiter)]
+        self._marked_lines += [line for line, _ in marked]
+        self._comment_lines += sorted({line for line, _ in comments}.difference(line for line, _ in marked))
+        rows = sorted([row for row in table.rows if row.line >= first] + marked)
         if self._width == 1 and self._choice.gaps:
             # A spreadsheet saves an empty cell of a lone column as a blank line.
             rows = sorted(rows + [Row(line, []) for line in blank_lines])
@@ -66,14 +135,13 @@ class SampleReader:
             if not any(cells) and len(cells) * self._width != 1:
                 self._held.append(row)
                 continue
-            follows_samples = kept or self._last_line
-            if self._width > 1 and cells[0][:1].isalpha() and follows_samples and self._is_summary(row):
+            if self._width > 1 and cells[0][:1].isalpha() and self._last and self._is_summary(row):
                 self._summary_lines.append(row.line)
                 continue
             if self._held or self._summary_lines:
                 kept += self._released(row)
             kept.append(row if len(cells) == self.longest else self._fitted(row))
-        self._last_line = kept[-1].line if kept else self._last_line
+            self._last = row
         return kept
 
     def _is_summary(self, row: Row) -> bool:
@@ -92,7 +160,16 @@ class SampleReader:
                 self._summary_lines[0],
             )
         held, self._held = self._held, []
+        if self._width > 1 and self._follows_spacers(following):
+            self._spacer_lines += [line for line, _ in held]
+            return []
         return [Row(line, [""] * self.longest) for line, cells in held if len(cells) > 1 or self._width == 1]
+
+    def _follows_spacers(self, row: Row) -> bool:
+        """Whether the first column shows that no sample is missing in the empty rows above this one."""
+        if self._last is None:
+            return self._is_labelled or self._clock.runs or not self._layout.last_heading
+        return self._is_labelled or self._clock.ticks_once(self._last, row)
 
     def _fitted(self, row: Row) -> Row:
         line, cells = row
@@ -104,13 +181,19 @@ class SampleReader:
 
     def numbers(self, rows: list[Row], columns: list[int]) -> np.ndarray:
         """An array of shape (rows, columns), with NaN in the gaps."""
-        values = None if self._numerals.mark == "," else _plain_floats(rows, columns)
-        if values is None or self._has_decimal_commas:
-            cells = [(line, row[k]) for line, row in rows for k in columns]
-            self._numerals.settle_mark(cells, commas_expected=self._delimiter == ";")
-            if self._has_decimal_commas:
-                self._numerals.require_no_thousands(cells)
-            values = np.array([self._sample(cell) for cell in cells], dtype=float)
+        numerals, texts = self._numerals, [cells[k] for _, cells in rows for k in columns]
+        is_in_doubt = numerals.mark is None and (self._has_decimal_commas or "," in "".join(texts))
+        cells = _cells(rows, columns) if is_in_doubt else []
+        numerals.settle_mark(cells, commas_expected=self._delimiter == ";")
+        if self._has_decimal_commas:
+            numerals.require_no_thousands(cells)
+        if self._pointed:
+            numerals.rounded(self._pointed[1], self._pointed[0])
+        elif numerals.mark is None:
+            pointed = ((line, row[k]) for line, row in rows for k in columns if "." in row[k])
+            self._pointed = next((cell for cell in pointed if is_number(cell[1])), None)
+        if (values := _plain_floats(texts, numerals.mark or ".")) is None:
+            values = np.array([self._sample(cell) for cell in _cells(rows, columns)], dtype=float)
         return values.reshape(-1, len(columns))
 
     def _sample(self, cell: Line) -> float:
@@ -129,10 +212,17 @@ class SampleReader:
 
     def note_omissions(self) -> None:
         """Say what was passed over among the samples, once all of them are read."""
-        note = self._document.note
-        if blank := [line for line in self._blank_lines if line < self._last_line]:
+        note, last = self._document.note, self._last.line if self._last else 0
+        if jumps := self._clock.jump_lines:
+            column = self._clock.column + 1
+            note(f"column {column} rises evenly but jumps at {named('line', jumps)}: are rows missing?")
+        if self._spacer_lines:
+            note(f"skipped the empty {named('line', self._spacer_lines)}")
+        if self._marked_lines:
+            note(f"read {named('line', self._marked_lines)} as samples, not as comments, for their shape")
+        if blank := [line for line in self._blank_lines if line < last]:
             note(f"skipped the blank {named('line', blank)}; if samples are missing there, pass --gaps")
-        if comments := [line for line in self._comment_lines if line < self._last_line]:
+        if comments := [line for line in self._comment_lines if line < last]:
             note(f"skipped the comments among the samples, on {named('line', comments)}")
         if self._summary_lines:
             note(f"skipped the totals or means on {named('line', self._summary_lines)}")
@@ -143,55 +233,16 @@ class SampleReader:
             note(f"missing samples: {len(self._gap_lines):,}, on {lines}")
 
 
-def _plain_floats(rows: list[Row], columns: list[int]) -> np.ndarray | None:
+def _cells(rows: list[Row], columns: list[int]) -> list[Line]:
+    return [(line, cells[k]) for line, cells in rows for k in columns]
+
+
+def _plain_floats(texts: list[str], mark: str) -> np.ndarray | None:
     """Python's float is far quicker than our parser, and agrees wherever only these characters appear."""
-    texts = [cells[k] for _, cells in rows for k in columns]
-    if "".join(texts).encode().translate(None, b"0123456789.+-eE"):
+    if "".join(texts).encode().translate(None, f"0123456789{mark}+-eE".encode()):
         return None
     try:
-        values = np.array(list(map(float, texts)))
+        values = np.array([float(text.replace(",", ".")) for text in texts])
     except ValueError:
         return None
     return values if (np.abs(values) < min(_NO_READING)).all() else None
-
-
-def without_spacers(layout: Layout, document: Document) -> list[Row]:
-    """The rows, less the empty ones across which the first column shows that no sample is missing."""
-    rows, shape = layout.rows, layout.shape
-    if shape.width == 1:
-        return rows
-    filled = [k for k, (_, cells) in enumerate(rows) if any(cells)]
-    first_column = next(k for k in range(shape.width) if any(shape.column(k)))
-    if shape.kinds[first_column] is Kind.TEXT:
-        spacers = set(range(filled[-1])).difference(filled)
-    else:
-        spacers = _spacers_by_time(rows, filled, first_column, document)
-    if not layout.last_heading:
-        spacers.update(range(filled[0]))
-    if spacers:
-        document.note(f"skipped the empty {named('line', [rows[k].line for k in sorted(spacers)])}")
-    return [row for k, row in enumerate(rows) if k not in spacers] if spacers else rows
-
-
-def _spacers_by_time(rows: list[Row], filled: list[int], column: int, document: Document) -> set[int]:
-    """If the column is a clock, the empty rows during which it does not advance. Its jumps are noted."""
-    times = np.array([rough_value("".join(rows[k].cells[column : column + 1])) for k in filled])
-    places = np.array(filled)[np.isfinite(times)]
-    with np.errstate(over="ignore", invalid="ignore"):
-        steps = np.diff(times[np.isfinite(times)])
-        if len(steps) < 3:
-            return set()
-        tick = np.sort(steps)[(len(steps) - 1) // 2]
-        regular = np.abs(steps - tick) < 0.02 * tick
-        jumps = steps > 1.5 * tick
-    if regular.mean() <= 0.6 or (steps <= 0).any():
-        return set()
-    adjacent = np.diff(places) == 1
-    if lines := [rows[k].line for k in places[1:][jumps & adjacent]]:
-        document.note(
-            f"column {column + 1} rises evenly but jumps at {named('line', lines)}: are rows missing?"
-        )
-    spacers = set(range(places[0]))
-    for k in np.flatnonzero(regular & ~adjacent):
-        spacers.update(range(places[k] + 1, places[k + 1]))
-    return spacers.difference(filled)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from markovdecon.errors import InputError
-from markovdecon.files.spelling import is_number, listed, named, serial_numbers, shown
+from markovdecon.files.spelling import is_number, is_whole, listed, named, serial_numbers, shown
 from markovdecon.files.text import Document
 
 _IDENTIFIER = re.compile(r"(?i)|id|index|idx|no\.?|#|trace|roi|unnamed: 0")
@@ -150,6 +150,8 @@ def _column(wanted: str | int, outline: Outline, document: Document) -> int:
         raise document.error(f"{len(found)} columns are named {wanted!r}: choose by number")
     if column >= outline.width:
         raise document.error(f"the header names {wanted!r}, but there are no samples below that name")
+    if isinstance(wanted, str) and position == found and not in_header:
+        _refuse_numbered_channel(text, column, outline, document)
     if position == found and (others := [k for k in in_header or further_up if k != column]):
         document.note(f'{text} was taken as a column\'s number, but column {others[0] + 1} is named "{text}"')
     elif position and position != found:
@@ -158,6 +160,21 @@ def _column(wanted: str | int, outline: Outline, document: Document) -> int:
             f"pass --column 0{text}"
         )
     return column
+
+
+def _refuse_numbered_channel(text: str, column: int, outline: Outline, document: Document) -> None:
+    """Above a line of units, an oscilloscope may name its channels 1, 2, … beside a column of times."""
+    for place, header in enumerate(outline.other_names):
+        numbers = [int(name) for name in header if is_whole(name)]
+        # Further up, numbers that do not rise are settings. Among 0, 1, 2, … a number keeps its meaning.
+        are_names = (place == 0 or numbers == sorted(set(numbers))) and not is_number(header[0])
+        if are_names and text in header[: outline.width] and header[column : column + 1] != [text]:
+            other = header.index(text)
+            raise document.error(
+                f"{text} could be the number of column {outline.title(column)} or the name of column "
+                f"{outline.title(other)}; pass --column 0{column + 1} for the former, or "
+                f"--column 0{other + 1} for the latter"
+            )
 
 
 def _columns_named(wanted: str, headers: list[list[str]]) -> list[int]:

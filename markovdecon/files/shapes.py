@@ -3,10 +3,12 @@
 from collections import Counter
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 from itertools import pairwise
 
 from markovdecon.files.cells import Row, filled_width
 from markovdecon.files.spelling import (
+    DATE_OR_TIME,
     counts_up,
     is_damaged_number,
     is_missing,
@@ -16,7 +18,7 @@ from markovdecon.files.spelling import (
     rises_evenly,
     shown,
 )
-from markovdecon.files.text import Document
+from markovdecon.files.text import Document, without_mark
 
 ROWS_JUDGED = 200
 
@@ -52,6 +54,22 @@ class Shape:
         first = self.column(0)
         is_index = all(map(is_whole, first)) and all(int(a) < int(b) for a, b in pairwise(first))
         return self.kinds[0] is Kind.TEXT or is_index
+
+    @cached_property
+    def _labels(self) -> set[str]:
+        return set(self.column(0))
+
+    def fits_marked_row(self, cells: list[str], delimiter: str | None) -> bool:
+        """Whether a line that begins like a comment is a row of samples, whose label is #2 or % off."""
+        label, last = without_mark(cells[0]), self.typical[-1][0]
+        has_labels = self.kinds[0] is not Kind.NUMBERS and not DATE_OR_TIME.fullmatch(last)
+        if not has_labels or len(cells) != self.width:
+            return False
+        is_prose = delimiter is None and not label
+        is_commented_out = label in self._labels and cells[0].endswith(f" {label}")
+        values = [cells[k] for k in self.columns_of(Kind.NUMBERS)]
+        are_samples = any(values) and all(is_number(cell) or is_missing(cell) for cell in values)
+        return are_samples and not (is_prose or is_commented_out)
 
 
 def shape_of(rows: list[Row], document: Document) -> Shape:

@@ -1,6 +1,7 @@
 """Recordings, from delimited text or .npy, whole or as they arrive on standard input."""
 
 import os
+import re
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,10 +11,11 @@ import numpy as np
 
 from markovdecon.errors import InputError
 from markovdecon.files.arrays import NPY, NPZ, read_npy
+from markovdecon.files.blocks import END_SIZE, Block, Ends, blocks_of, ends_of
 from markovdecon.files.cells import Row, Table, cut, filled_width, table_of
 from markovdecon.files.formats import refuse_binary_formats
 from markovdecon.files.layout import Layout, layout_of
-from markovdecon.files.samples import GAPS_ADVICE, SampleReader, without_spacers
+from markovdecon.files.samples import GAPS_ADVICE, SampleReader
 from markovdecon.files.selection import Choice, Outline, select
 from markovdecon.files.shapes import Kind
 from markovdecon.files.spelling import is_number, is_word, rises_evenly
@@ -22,6 +24,9 @@ from markovdecon.files.text import LINE_END, Document, numbered
 __all__ = ["Choice", "arriving", "read_signal", "signal_in"]
 
 _MOST_HELD_BYTES, _MOST_HEADING_LINES = 2**20, 300
+# The search for the first samples holds every line above them, at some hundred bytes each.
+_MOST_LINES_ABOVE = 200_000
+_FILLED_LINE = re.compile(r'\n[ \t,;"]*[^\s,;"#%/]')
 
 
 def read_signal(
@@ -55,7 +60,7 @@ def signal_in(content: bytes, document: Document, choice: Choice) -> np.ndarray:
     if content.startswith(NPY):
         traces = _from_array(read_npy(content, document), document, choice)
     else:
-        traces = _from_text(content, document, choice)
+        traces = _from_text(document.decoded(content), document, choice)
     for number in np.flatnonzero(np.isnan(traces).all(axis=1)) + 1:
         where = f"trace {number}" if len(traces) > 1 else document.selection
         raise document.error(f"every sample of {where} is missing")
@@ -83,20 +88,49 @@ def _from_array(array: np.ndarray, document: Document, choice: Choice) -> np.nda
     return traces
 
 
-def _from_text(content: bytes, document: Document, choice: Choice) -> np.ndarray:
-    table = table_of(document.lines(content), document)
-    layout = layout_of(table, document, choice.header)
-    reader = SampleReader(layout, table.delimiter, choice, document)
-    rows = reader.rows_in(replace(table, rows=without_spacers(layout, document)))
+def _from_text(text: str, document: Document, choice: Choice) -> np.ndarray:
+    ends, table, layout = _laid_out(text, document, choice)
+    rows = SampleReader(layout, table.delimiter, choice, document).rows_in(table)
     if not rows:
         raise document.error("it holds no samples")
+    reader = SampleReader(layout, table.delimiter, choice, document)
     outline = _outline(layout, rows, reader.longest)
     if choice.column is None and choice.row is None:
         _require_more_than_times(layout, outline, document)
+    if choice.column is None and (outline.width > 1 or choice.row):
+        between = sum(len(_FILLED_LINE.findall(f"\n{x.text}")) for x in blocks_of(text, ends.middle))
+        outline = replace(outline, height=outline.height + between)
     selection = select(outline, choice, document, wide_from=2)
-    values = reader.numbers(rows[selection.rows], selection.columns)
+    if choice.row is None:
+        values = np.concatenate([reader.samples_in(block, selection.columns) for block in blocks_of(text)])
+    else:
+        tables = (cut(numbered(x.lines, x.first), table.delimiter, document) for x in blocks_of(text))
+        every_row = enumerate(chain.from_iterable(map(reader.rows_in, tables)), 1)
+        if not (chosen := [row for number, row in every_row if number == choice.row]):
+            raise document.error(f"there is no row {choice.row}")
+        values = reader.numbers(chosen, selection.columns)
     reader.note_omissions()
     return values if selection.traces_in_rows else values.T
+
+
+def _laid_out(text: str, document: Document, choice: Choice) -> tuple[Ends, Table, Layout]:
+    """The layout that the text's ends show. They grow until the first samples are among the first lines."""
+    size = END_SIZE
+    while True:
+        ends, trial = ends_of(text, size), replace(document, notes=[])
+        is_last_try = ends.are_whole or len(ends.head) > _MOST_LINES_ABOVE
+        try:
+            table = table_of(ends.head + ends.tail, trial)
+            layout = layout_of(table, trial, choice.header)
+            if ends.are_whole or (len(layout.rows) > 2 and layout.rows[2].line <= ends.head[-1][0]):
+                document.notes += trial.notes
+                return ends, table, layout
+        except InputError:
+            if is_last_try:
+                raise
+        if is_last_try:
+            raise document.error(f"no samples begin in its first {_MOST_LINES_ABOVE:,} lines")
+        size *= 4
 
 
 def _outline(layout: Layout, rows: list[Row], longest: int) -> Outline:
@@ -179,20 +213,17 @@ def _stream(
     layout = layout_of(opening, document, choice.header)
     reader = SampleReader(layout, opening.delimiter, choice, document)
     selection = select(_outline(layout, layout.rows, reader.longest), choice, document, wide_from=2)
-    first_line = layout.rows[0].line
 
     def samples() -> Iterator[np.ndarray]:
-        for first, texts in _complete_lines(chunks, document):
-            lines = [(number, text) for number, text in numbered(texts, first) if number >= first_line]
-            rows = reader.rows_in(cut(lines, opening.delimiter, document))
-            yield reader.numbers(rows, selection.columns).ravel()
+        for block in _complete_lines(chunks, document):
+            yield reader.samples_in(block, selection.columns).ravel()
         reader.note_omissions()
 
     return samples()
 
 
-def _complete_lines(chunks: Iterator[bytes], document: Document) -> Iterator[tuple[int, list[str]]]:
-    """For each chunk, the number of the first line that it completes, and all those lines."""
+def _complete_lines(chunks: Iterator[bytes], document: Document) -> Iterator[Block]:
+    """The lines that each chunk completes."""
     rest, count = "", 0
     for chunk in chain(chunks, [b"\n"]):
         # Latin-1 keeps the bytes of a character that two chunks share.
@@ -203,5 +234,6 @@ def _complete_lines(chunks: Iterator[bytes], document: Document) -> Iterator[tup
         rest += held
         if len(rest) > _MOST_HELD_BYTES:
             raise document.error("it is too long for one sample", count + len(lines) + 1)
-        yield count + 1, [line.encode("latin-1").decode("utf-8", "replace") for line in lines]
+        if lines:
+            yield Block.of(count + 1, "\n".join(lines).encode("latin-1").decode("utf-8", "replace"))
         count += len(lines)

@@ -1,6 +1,6 @@
 """A chain's table, freed from the titles, footnotes, comments and empty margins around it."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 
 from markovdecon.files.cells import Row, Table, commented_rows, filled_width
 from markovdecon.files.entries import (
@@ -8,9 +8,10 @@ from markovdecon.files.entries import (
     is_label,
     is_text,
     is_weight,
+    sums_to_one,
 )
 from markovdecon.files.spelling import counts_up, named
-from markovdecon.files.text import Document
+from markovdecon.files.text import Document, without_mark
 
 
 def core_rows(table: Table, document: Document) -> list[Row]:
@@ -46,10 +47,44 @@ def _rows_like_comments(table: Table, document: Document) -> list[Row]:
         # Without a header, they are rows if the matrix is square only with them.
         widths = {len(cells) for cells in plain + [row.cells for row in weighted]}
         found = weighted if widths == {len(plain) + len(weighted) + 1} else []
+    found = found or _edges_like_comments(marked, plain, table, document)
     labels = {row.cells[0] for row in table.rows + found}
     first_line = min((row.line for row in table.rows + found), default=0)
     headers = [row for row in marked if row.line < first_line and set(row.cells[1:]) == labels]
     return found + headers[-1:]
+
+
+def _edges_like_comments(
+    marked: list[Row], plain: list[list[str]], table: Table, document: Document
+) -> list[Row]:
+    """In a list of edges, the marked lines that are edges too, and not those that have been commented out."""
+    if not marked or not plain or sum(is_label(cell) for cell in plain[-1]) < 2:
+        return []
+    weights = [k for k, cell in enumerate(plain[-1]) if is_weight(cell)]
+    shaped = [
+        row
+        for row in marked
+        if len(row.cells) == len(plain[-1]) and all(is_weight(row.cells[k]) for k in weights)
+    ]
+    targets = {cell for cells in plain + [row.cells for row in shaped] for cell in cells[1:]}
+    states = {cells[0] for _, cells in shaped}.union(*plain)
+    weights_from = defaultdict(list)
+    for cells in plain + [row.cells for row in shaped]:
+        weights_from[cells[0]].append(cells[weights[-1]])
+    are_laws = sums_to_one(weights_from[plain[-1][0]])
+
+    def is_edge(source: str, *others: str) -> bool:
+        bare = without_mark(source)
+        is_new = bare not in states and bare not in targets and bool(bare or table.delimiter)
+        leads_in = any(is_label(cell) and cell in states for cell in others)
+        return source in targets or (is_new and leads_in and sums_to_one(weights_from[source]) >= are_laws)
+
+    found = [row for row in shaped if is_edge(*row.cells)]
+    if found:
+        document.note(f"read {named('line', [row.line for row in found])} as edges, not as comments")
+    if skipped := sorted({row.line for row in shaped}.difference(row.line for row in found)):
+        document.note(f"skipped {named('line', skipped)}, as edges that have been commented out")
+    return found
 
 
 def _is_title(rows: list[Row], width: int) -> bool:

@@ -18,7 +18,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8-sig"),
 ]  # fmt: skip
 _OPEN_CELL = re.compile(r'(?!\s*(#|%|//))(.*[,;\t])? *"[^"]*$')
-_MOST_WRAPS = 20
+MOST_WRAPS = 20
 # Python's csv module doubles the \r on Windows, unless the file was opened for it.
 LINE_END = re.compile(r"\r\r\n|\r\n|\r|\n")
 COMMENT_MARK = re.compile(r'[ \t"]*(?:#+|%+|//)')
@@ -105,9 +105,13 @@ class Document:
 
 
 def numbered(texts: Iterable[str], first: int = 1) -> list[Line]:
-    """Lines with their numbers, in plain characters, and without the comments at their ends."""
+    return cleaned(enumerate(texts, first))
+
+
+def cleaned(written: Iterable[Line]) -> list[Line]:
+    """The lines in plain characters, and without the comments at their ends."""
     lines = []
-    for number, text in _unwrapped(enumerate(texts, first)):
+    for number, text in _unwrapped(written):
         if not text.isascii():
             # The first three characters are a byte-order mark that was once read as Windows-1252.
             text = unicodedata.normalize("NFC", text.removeprefix("ï»¿").translate(_LOOKALIKES))
@@ -115,6 +119,13 @@ def numbered(texts: Iterable[str], first: int = 1) -> list[Line]:
             text = _END_COMMENT.sub("", text)
         lines.append((number, text))
     return lines
+
+
+def is_as_written(text: str) -> bool:
+    """Whether a text has no comment, and ``cleaned`` would leave its lines as they are."""
+    if any(mark in text for mark in ("#", "%", "//")):
+        return False
+    return text.isascii() or text == unicodedata.normalize("NFC", text.translate(_LOOKALIKES))
 
 
 def _unwrapped(lines: Iterable[Line]) -> Iterator[Line]:
@@ -128,7 +139,7 @@ def _unwrapped(lines: Iterable[Line]) -> Iterator[Line]:
         if (joined := " ".join(part for _, part in held)).count('"') % 2 == 0:
             yield held[0][0], joined
             held = []
-        elif len(held) > _MOST_WRAPS:
+        elif len(held) > MOST_WRAPS:
             yield from held
             held = []
     yield from held
@@ -136,6 +147,11 @@ def _unwrapped(lines: Iterable[Line]) -> Iterator[Line]:
 
 def is_comment(text: str) -> bool:
     return COMMENT_MARK.match(text) is not None and not _ERROR_FIRST.match(text)
+
+
+def without_mark(text: str) -> str:
+    """A comment's own text."""
+    return COMMENT_MARK.sub("", text, count=1).strip()
 
 
 def meaningful(lines: Iterable[Line]) -> list[Line]:

@@ -151,6 +151,8 @@ def test_percentages_beside_fractions_stay_exact(saved):
         ("mdp\n0 0 0 1", "a.tra", "MDP"),
         ("ma\n0 0 0 1", "a.tra", "Markov automaton"),
         ("2 2 2\n0 0 1 1 go\n1 0 1 1", "a.tra", "MDP"),
+        ("0 0 0 0.5\n0 0 1 0.5\n1 0 1 1", "a.tra", "MDP"),
+        ("1 1 1 1\n- - 0 - 0\n0 0 0 1 0", "a.tra", "POMDP"),
         ("1 1\n0 0 [0.9,1]", "a.tra", "intervals"),
         ("2 3\n0 0.5:0 0.5:1\n1 1:1", "a.tra", "row form"),
         ("STATES 1\nTRANSITIONS 1\n1 1 1.0", "a.tra", "MRMC"),
@@ -217,6 +219,68 @@ def test_states_without_transitions_absorb(saved, header):
     with pytest.warns(UserWarning, match="states 1 and 2"):
         chain = md.read_chain(saved(f"{header}\n0 1 0.5\n0 2 0.5\n", "deadlock.tra")).chain
     assert chain.to_array().tolist() == [[0, 0.5, 0.5], [0, 1, 0], [0, 0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("text", "labels"),
+    [
+        ("from,to,p\n#promo,home,1\nhome,home,1\n", ["#promo", "home"]),
+        ("% off;home;1\nhome;home;1\n// x;% off;1\n", ["% off", "home", "// x"]),
+        ("home #home 1\n#home home 1\n# states 2\n", ["home", "#home"]),
+        ("from,to,p\na,b,1\n#a,a,1\n# b,b,1\n#old,gone,1\n#half,a,.5\nb,a,1\n", ["a", "b"]),
+        ("from,to,p\n#1,2,1\n1,1,1\n", ["1"]),
+    ],
+)
+def test_an_edge_is_no_comment_unless_it_was_commented_out(saved, text, labels):
+    assert list(md.read_chain(saved(text)).chain.labels) == labels
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("zone,exit,a,b\na,.25,.5,.25\nb,.5,.25,.25\nentry,0,.5,.5\n", {}),
+        (",a,b,exit\nentry,1/2,1/2,0\na,1/2,1/4,1/4\nb,1/4,1/4,1/2\n", {}),
+        (",entry,a,b\na,.5,.5,.25\nb,.5,.25,.25\nexit,0,.25,.5\n", {"transpose": True}),
+        (",a,b,exit\na,2,1,1\nb,1,1,2\nentry,7,7,0\n", {"normalize": True, "absorbing": True}),
+        (",entry,a,b,exit\nentry,0,.5,.5,0\na,0,.5,.25,.25\nb,0,.25,.25,.5\n", {"absorbing": True}),
+        ("entry a .5\nentry b .5\na a .5\na b .25\na exit .25\nb a .25\nb b .25\nb exit .5\n", {}),
+    ],
+)
+def test_states_that_are_only_left_or_only_entered(saved, text, options):
+    with pytest.warns(UserWarning, match="no transition leaves state 'exit'"):
+        chain = md.read_chain(saved(text), **options).chain
+    # t(a) = 1 + t(a)/2 + t(b)/4 and t(b) = 1 + t(a)/4 + t(b)/4 give 3.2 and 2.4.
+    assert float(chain.hitting_time(["exit"])[chain.labels.index("entry")]) == pytest.approx(3.8)
+
+
+@pytest.mark.parametrize("text", [",a,D\na,.75,.25\n", "a a .75\na D .25\n"])
+def test_a_target_needs_no_row(saved, text, capsys):
+    assert main(["chain", str(saved(text))]) == 2 and "--absorbing" in capsys.readouterr().err
+    assert main(["chain", str(saved(text)), "--target", "D", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["hitting_time"] == [4, 0]
+
+
+@pytest.mark.parametrize("text", [",Sunny,Rain\nRain,.5,.5\nSuny,.5,.5\n", "Suny Rain 1\nRain Sunny 1\n"])
+def test_a_misspelt_label_makes_no_new_state(saved, text):
+    with pytest.raises(md.InputError, match="spelling"):
+        md.read_chain(saved(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "sets"),
+    [
+        ("0 0 0.5\n0 1 0.5\n1 0 1\n", "storm.tra", {}),
+        ("# Transitions (DTMC)\n2 3\n- 1 -\n0 0 0.5 a\n0 1 0.5\n1 0 1\n", "prism.tra", {"init": [1]}),
+        ("2 3\n- 0 -\n- 1 -\n0 0 1/2\n0 1 1/2\n1 0 1\n", "prism.txt", {"init": [0, 1]}),
+        ("%%MatrixMarket matrix coordinate pattern general\n2 2 3\n1 1\n1 2 \n2 1", "a.mtx", {}),
+        ("%%MatrixMarket matrix coordinate pattern symmetric\n% 1\n2 2 2\n1 1\n2 1\n", "a.mtx", {}),
+        ("%%MatrixMarket matrix coordinate unsigned-integer symmetric\n2 2 2\n1 1 3\n2 1 3\n", "b.mtx", {}),
+        ("%%MatrixMarket matrix array unsigned-integer symmetric\n2 2\n3\n3\n0\n", "b.mtx", {}),
+    ],
+)
+def test_dialects(saved, text, name, sets):
+    found = md.read_chain(saved(text, name), normalize=name == "b.mtx")
+    assert found.chain.to_array().tolist() == [[0.5, 0.5], [1, 0]] and found.sets == sets
 
 
 def test_the_lab_file_can_be_named_and_its_absence_is_said(saved, capsys):

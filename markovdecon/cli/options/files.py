@@ -35,4 +35,5 @@ def add_chain_options(chain: argparse.ArgumentParser) -> None:
     add = _add_file_options(chain, "a matrix or a list of edges in CSV, Matrix Market, .npy, .npz or .tra")
     add("--transpose", action="store_true", help="the columns are the starting states")
     add("--normalize", action="store_true", help="divide each state's weights by their sum")
+    add("--absorbing", action="store_true", help="a state without a row or an edge of its own absorbs")
     add("--lab", "--labels", metavar="FILE", help="the .lab file, if it is not beside the .tra file")
