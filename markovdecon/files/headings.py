@@ -95,7 +95,12 @@ def _is_heading(above: list[Row], row: Row, shape: Shape, document: Document) ->
         return not (begins_as_sample and len(words) <= len(numbers)) and _is_mostly_words(cells, words)
     if not any(cell in words for cell in values.values()):
         # Only its label is a word.
-        return not any(values.values()) or all(map(is_number, values.values()))
+        if not any(values.values()):
+            is_below_name = (
+                len(numeric) == 1 and above and is_word("".join(above[-1].cells[numeric[0] :][:1]))
+            )
+            return not (is_below_name and shape.kinds[0] is Kind.TEXT)
+        return all(map(is_number, values.values()))
     if len(numeric) == 1 and above and _is_garbled(row, above[-1], numeric[0]):
         raise document.error(
             f"{shown(cells[numeric[0]])} is not a finite number; if it is a unit, pass --header {row.line}",

@@ -262,7 +262,7 @@ def _paired_columns(
     only_down, only_across = [pairing.labels[k] for k in lone_rows], [across[k] for k in lone_columns]
     exits, entries = (only_down, only_across) if transpose else (only_across, only_down)
     # A row in the place of a column may be that state under another name. Counts may have anything beside.
-    may_be_slip = not targets or set(lone_rows) & set(lone_columns) or not _sums_to_one(grid, transpose)
+    may_be_slip = not targets or set(lone_rows) & set(lone_columns) or _has_counts(grid)
     if (exits or (entries and may_be_slip)) and not (
         are_meant_to_absorb(exits, [] if may_be_slip else entries, absorbing) and targets
     ):
@@ -282,9 +282,8 @@ def _paired_columns(
     return pairing.labels + only_across, [next(added) if k is None else k for k in pairing.row_of_column]
 
 
-def _sums_to_one(grid: _Grid, by_columns: bool) -> bool:
-    laws = map(grid.column, range(grid.width)) if by_columns else (cells for _, cells in grid.body)
-    return all(map(sums_to_one, laws))
+def _has_counts(grid: _Grid) -> bool:
+    return any(rough_weight(cell) > 1 for _, cells in grid.body for cell in cells)
 
 
 def _is_complete_without(grid: _Grid, columns: list[int]) -> bool:

@@ -68,7 +68,7 @@ class Shape:
         is_prose = delimiter is None and not label
         is_commented_out = label in self._labels and cells[0].endswith(f" {label}")
         values = [cells[k] for k in self.columns_of(Kind.NUMBERS)]
-        are_samples = any(values) and all(is_number(cell) or is_missing(cell) for cell in values)
+        are_samples = any(values) and not any(map(is_word, values))
         return are_samples and not (is_prose or is_commented_out)
 
 

@@ -64,7 +64,7 @@ def _edges_like_comments(
     shaped = [
         row
         for row in marked
-        if len(row.cells) == len(plain[-1]) and all(is_weight(row.cells[k]) for k in weights)
+        if len(row.cells) == len(plain[-1]) and not any(is_text(row.cells[k]) for k in weights)
     ]
     targets = {cell for cells in plain + [row.cells for row in shaped] for cell in cells[1:]}
     states = {cells[0] for _, cells in shaped}.union(*plain)
@@ -77,7 +77,10 @@ def _edges_like_comments(
         bare = without_mark(source)
         is_new = bare not in states and bare not in targets and bool(bare or table.delimiter)
         leads_in = any(is_label(cell) and cell in states for cell in others)
-        return source in targets or (is_new and leads_in and sums_to_one(weights_from[source]) >= are_laws)
+        # With a damaged weight it is an edge, which will be refused.
+        own = weights_from[source]
+        is_whole_law = sums_to_one(own) or not are_laws or not all(map(is_weight, own))
+        return source in targets or (is_new and leads_in and is_whole_law)
 
     found = [row for row in shaped if is_edge(*row.cells)]
     if found:

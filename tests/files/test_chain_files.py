@@ -177,6 +177,8 @@ def test_percentages_beside_fractions_stay_exact(saved):
         ("a a .5\na b .5\nb c 1", "a.txt", "line 3: no edge leaves 'c'"),
         ("from,to,p\na,a,about .5\na,b,.5\nb,a,1", "a.csv", "line 2: 'about .5'"),
         (',a,b\na,"1,234",766\nb,500,500', "a.csv", "line 2: .*thousands"),
+        ("from,to,p\n#new,a,#DIV/0!\na,a,1", "a.csv", "line 2: '#DIV/0!'"),
+        (",exit,a\na,.5,.5\nentry,0,x", "a.csv", "line 3: 'x'"),
         ("a b\nb a\na a", "a.txt", "without weights"),
         ("from,to,rate\na,b,9\nb,a,1", "a.csv", "continuous-time"),
         (".5,x,.2\n.1,.8,.1\n0,0,1", "a.csv", "line 1: 'x'"),

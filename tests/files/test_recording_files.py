@@ -178,6 +178,8 @@ def test_a_damaged_first_sample_is_no_header(first, header):
         ("CH1,Start,Step\nV,0,1\n" + rows("{v},"), {"column": "Step"}, "no samples below"),
         ("x-axis,1,2\ns,V,V\n" + rows("{t},{v},5"), {"column": "1"}, "--column 01 .* --column 02"),
         ("# t 1 2\n" + rows("{t} {v} 5"), {"column": "2"}, "--column 02 .* --column 03"),
+        ("tag,y\nok,\n" + rows("ok,{v}"), {}, "line 2: .*missing"),
+        ("tag,y\nok,1.5\n% off,(0.1)\n" + rows("ok,{v}"), {}, "line 3: .*not a finite number"),
         ("MATLAB 5.0 MAT-file, Platform", {}, r"\.mat file"),
         ("PK\x03\x04 xl/workbook.xml", {}, r"\.xlsx"),
     ],
