@@ -6,7 +6,7 @@ import sympy as sp
 
 from markovdecon.analysis.derivation import Cost
 from markovdecon.analysis.error_process import ErrorProcess
-from markovdecon.errors import AccuracyError, AnalysisError
+from markovdecon.errors import AccuracyError, AnalysisError, InvariantLawError
 from markovdecon.markov.collocation.panels.form import HybridForm
 from markovdecon.markov.description.space import State
 from markovdecon.markov.enclosures.enclosure import enclosed_mean
@@ -16,6 +16,18 @@ from markovdecon.markov.methods import require_return
 from markovdecon.results.estimate import Estimate
 
 LONGEST_HORIZON = 100_000
+
+
+def certified_limit(errors: ErrorProcess, cost: Cost, digits: int | None) -> Estimate:
+    """An enclosure of the long-run mean. An ``InvariantLawError`` means that there is no such mean."""
+    try:
+        return certified_mean(errors, cost, None, digits)
+    except InvariantLawError as error:
+        found = errors.limit(errors.mean_cost(cost))
+        raise AccuracyError(
+            f"its limit from the start is {found}, but an enclosure needs one long run for all starts, and "
+            "other starts seem to have another, or none"
+        ) from error
 
 
 def certified_mean(errors: ErrorProcess, cost: Cost, horizon: int | None, digits: int | None) -> Estimate:

@@ -16,11 +16,13 @@ from markovdecon.model.channels import correlation_of
 from markovdecon.model.sources import level_array
 from markovdecon.model.system import System, Transmission, checked_actual, system_trellis, unmodelled_hooks
 from markovdecon.results.estimate import Estimate
-from markovdecon.symbolic.exact import Seed, generator, whole_number
+from markovdecon.symbolic.exact import Seed, generator, real_number, whole_number
 
 _FRAMES, _LONGEST = 50, 100_000
 # Symbols at each end of a frame that are not counted, so that its start and its end are forgotten.
 _MARGIN = 500
+# So many would take weeks.
+_MOST_SYMBOLS = 10**12
 _MOST_REALS = 2
 
 
@@ -65,11 +67,11 @@ def estimate_limit(
     It is measured in the middle of long frames, and assumes that the decoder settles within 500 symbols.
     The samples come from the system ``actual``, if that is given.
     """
-    if not isinstance(decoder, Decoder) or not 0 < confidence < 1:
-        raise InputError(
-            f"this needs a decoder and a confidence between 0 and 1, not {decoder!r} and {confidence}"
-        )
-    length = min(whole_number(symbols, "symbols", 1000) // _FRAMES, _LONGEST)
+    if not isinstance(decoder, Decoder):
+        raise InputError(f"estimate_limit takes a decoder, not {decoder!r}")
+    if not 0 < real_number(confidence, "confidence") < 1:
+        raise InputError(f"confidence must be between 0 and 1, not {confidence}")
+    length = min(whole_number(symbols, "symbols", 1000, _MOST_SYMBOLS) // _FRAMES, _LONGEST)
     rng, sums, edges, frames = generator(seed), Sums(), parts_of(length), symbols // length
     system = checked_actual(decoder.system, actual)
     for _ in range(frames):

@@ -27,6 +27,7 @@ class Formulas:
     ``cdf[u][j]`` is that of the jump together with a new memory of at most ``bound``; it is empty
     without an interval. ``errors[u]`` is the probability of a wrong decision, and ``error`` its mean, q.
     Where these have no closed form, ``updates`` gives the step itself.
+    Unless it ``has_level``, d is always 0, and is not shown.
 
     Printing and ``latex`` show the same functions, with the thresholds named and the edge cases apart.
     """
@@ -52,7 +53,7 @@ class Formulas:
 
     def latex(self) -> str:
         """The formulas as an ``aligned`` environment, for use in mathematics mode."""
-        return as_latex(self._sections)
+        return as_latex(self._sections, self._legend())
 
     def _repr_latex_(self) -> str:
         return f"$${self.latex()}$$"
@@ -73,6 +74,11 @@ class Formulas:
         ]
         return [" ".join(meanings)] * bool(meanings) + list(self.notes)
 
+    @property
+    def _shown_state(self) -> tuple[sp.Symbol, ...]:
+        """The tables are written for a level even where there is none, and it is always 0."""
+        return self.state[:-1] if self.transitions and not self.has_level else self.state
+
     def _updates(self) -> dict[sp.Basic, sp.Expr]:
         return {sp.Symbol(name): formula for name, formula in self.updates.items()}
 
@@ -83,22 +89,22 @@ class Formulas:
                 if isinstance(key, tuple):
                     places = self._point(key[0], jump=0), self._point(key[1], jump=key[2])
                 else:
-                    places = _whole(self.state), self._point(jump=key)
+                    places = _whole(self._shown_state), *[self._point(jump=key)] * self.has_level
                 named[sp.Function(f"P_{u}")(*places)] = formula
         return named
 
     def _joint_steps(self) -> dict[sp.Basic, sp.Expr]:
         return {
-            sp.Function(f"F_{u}")(_whole(self.state), self._point(self.bound, jump=jump)): formula
+            sp.Function(f"F_{u}")(_whole(self._shown_state), self._point(self.bound, jump=jump)): formula
             for u, table in self.cdf.items()
             for jump, formula in table.items()
         }
 
     def _errors(self) -> dict[sp.Basic, sp.Expr]:
-        return {sp.Function(f"q_{u}")(*self.state): formula for u, formula in self.errors.items()}
+        return {sp.Function(f"q_{u}")(*self._shown_state): formula for u, formula in self.errors.items()}
 
     def _mean_error(self) -> dict[sp.Basic, sp.Expr]:
-        return {sp.Function("q")(*self.state): self.error} if self.errors else {}
+        return {sp.Function("q")(*self._shown_state): self.error} if self.errors else {}
 
     def _point(self, *others: object, jump: int) -> sp.Basic:
         return _whole((*others, self.state[-1] + jump) if self.has_level else others)

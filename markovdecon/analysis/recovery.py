@@ -43,7 +43,10 @@ def recovery_time(errors: ErrorProcess, level: int) -> Estimate:
     """The mean number of steps until the level is 0. The other coordinates begin as in a message."""
     process = errors.averaged
     if not (isinstance(process, DescribedForm) and process.has_level):
-        raise AnalysisError("its error is not a whole number of steps, so it has no slips to recover from")
+        raise AnalysisError(
+            "its error process has no level d, the whole number of steps by which a count is off, and so "
+            "no slips to recover from"
+        )
     process.require_numbers()
     target, times = indicator(sp.Eq(process.level, 0)), []
     for state, chance in _starts(errors, level).items():

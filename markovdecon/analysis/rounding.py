@@ -25,6 +25,7 @@ from markovdecon.model.system import System
 from markovdecon.model.trials import noisier_samples
 from markovdecon.symbolic.conditions import with_conditions
 from markovdecon.symbolic.direct import MP, Point, Real
+from markovdecon.symbolic.functions import STAIRS, STEPS
 
 # Short frames try the start. The long one shows what lasts, and is still short enough to be interpreted.
 _SHORT, _LONG = 30, 3000
@@ -37,8 +38,7 @@ _EXTRA_NOISE = 0.4
 _NUDGE = 1e-13
 # A change in the samples that is well above their rounding.
 _JITTER = 1e-10
-_STEPS = (sp.floor, sp.ceiling, sp.sign, sp.Heaviside)
-_JUMPS = (*_STEPS, sp.Mod, sp.frac, Relational)
+_JUMPS = (Relational, *STEPS, *STAIRS)
 
 
 class Reach(IntEnum):
@@ -73,7 +73,7 @@ def _sources(formula: sp.Basic, memory: tuple[sp.Symbol, ...]) -> set[_Source]:
     """One for each of the formula's cases."""
     if formula.is_Atom:
         return {_Source.NOISE if formula == RESIDUAL else _Source(formula in memory)}
-    if isinstance(formula, _STEPS):
+    if isinstance(formula, (*STEPS, sp.floor, sp.ceiling)):
         return {_Source.CONSTANT}
     values = [case.expr for case in formula.args] if isinstance(formula, sp.Piecewise) else formula.args
     parts = [_sources(value, memory) for value in values]
@@ -182,7 +182,7 @@ def _robust(formula: sp.Expr) -> sp.Expr:
     spelled = spelled.replace(sp.Mod, lambda x, period: x - period * sp.floor(x / period))
     spelled = spelled.replace(sp.floor, lambda x: sp.floor(x + hair))
     spelled = spelled.replace(sp.ceiling, lambda x: sp.ceiling(x - hair))
-    return spelled.replace(lambda node: isinstance(node, sp.sign | sp.Heaviside), with_conditions)
+    return spelled.replace(lambda node: isinstance(node, STEPS), with_conditions)
 
 
 def _snapped(value: Real) -> Real:

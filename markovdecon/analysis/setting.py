@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import sympy as sp
+from sympy.core.relational import Relational
 
 from markovdecon.analysis.tracking import Driven
 from markovdecon.decoders.rules import RuleDecoder, traced_rule
@@ -18,7 +19,10 @@ from markovdecon.model.sources import exact_levels
 from markovdecon.model.system import System
 
 ACTUAL_SIGMA = sp.Symbol("sigma_actual", positive=True)
+# Each start is a state whose path a solver follows.
 _MOST_STARTS = 20_000
+# Each undecided input is a coordinate, and each condition a case. Beyond these, either takes many minutes.
+MOST_DELAY, MOST_CONDITIONS = 1000, 500
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,7 @@ class Setting:
 def setting_of(decoder: RuleDecoder, actual: System, symbolic: bool) -> Setting:
     """With ``symbolic``, σ is a symbol wherever the rule and the channel allow that."""
     rule = traced_rule(decoder) if symbolic else trace(decoder, symbolic=False)
+    _require_within_limits(rule)
     values, sigma, correlation = rule.values(), exact_sigma(actual.channel), correlation_of(actual.channel)
     fresh_share, noise = sp.sqrt(1 - correlation**2), None
     if values:
@@ -61,6 +66,15 @@ def setting_of(decoder: RuleDecoder, actual: System, symbolic: bool) -> Setting:
     return Setting(
         replace(rule, sigma=None), built, true, noise or noise_of(actual.channel), correlation, values
     )
+
+
+def _require_within_limits(rule: TracedRule) -> None:
+    if rule.delay > MOST_DELAY:
+        raise AnalysisError(f"its delay is {rule.delay:,}, and the theory takes at most {MOST_DELAY:,}")
+    for step in rule.steps:
+        formulas = sp.Tuple(step.decision, step.advance, *rule.next_finite(step))
+        if (count := len(formulas.atoms(Relational))) > MOST_CONDITIONS:
+            raise AnalysisError(f"a step has {count:,} conditions, and the theory takes {MOST_CONDITIONS:,}")
 
 
 def noise_before_the_start(system: System) -> dict[float, float]:

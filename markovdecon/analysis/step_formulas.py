@@ -66,9 +66,10 @@ def formulas_of(errors: ErrorProcess, wrong: Cost, notes: tuple[str, ...]) -> Fo
             error=_tidy(sp.Add(*(p * q_u for p, q_u in zip(chances, q, strict=True)))),
             input_probabilities=chances,
         )
+    # Beside a real memory, users write the phase as a part of the level.
+    formulas = replace(formulas, has_level=notation.space.integer is not None or notation.layers > 1)
     if derivation.style is not Style.CLOSED:
-        has_level = notation.space.integer is not None
-        return replace(formulas, updates=dict(_updates(derivation, names)), has_level=has_level)
+        return replace(formulas, updates=dict(_updates(derivation, names)))
     transitions: Table = {}
     cdf: Table = {}
     for u, description in zip(names, derivation.kernels, strict=True):

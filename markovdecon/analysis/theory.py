@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from markovdecon.analysis.certifying import certified_mean
+from markovdecon.analysis.certifying import certified_limit, certified_mean
 from markovdecon.analysis.derivation import Cost, Style
 from markovdecon.analysis.endings import TooManyEndings
 from markovdecon.analysis.error_process import ErrorProcess, error_process
@@ -49,13 +49,20 @@ from markovdecon.symbolic.exact import whole_number
 from markovdecon.symbolic.time_limits import sympy_may_fail
 
 Answer = TypeVar("Answer")
-_INSTEAD = "simulate() estimates the error rate of any decoder"
+_SIMULATE = "simulate() estimates the error rate of any decoder"
 _ROUNDING = (
     "rounding decides what the running decoder does: in floats, a number that it carries misses a threshold "
     "that it meets exactly, or strays from its exact path. Count in whole numbers or with a Finite memory, "
     "or move the threshold"
 )
+# A second's work each: for a message that has no formulas, and to see that a rule stays in its ranges.
 _SIMULATED_SYMBOLS, _TRIAL_SYMBOLS = 20_000_000, 1_000_000
+# The solvers hold a horizon in a float, and a level in an integer of 64 bits.
+_LONGEST_HORIZON, _LARGEST_SLIP = 1e300, 10**18
+
+
+class NestedTooDeeply(RuleError, AnalysisError):
+    """Python's stack is too short to analyse the rule, though it may suffice to simulate it."""
 
 
 def _wrong(decision: sp.Expr, symbol: sp.Expr) -> sp.Expr:
@@ -124,8 +131,8 @@ class Theory:
             )
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
-        """Put a failure in terms of the decoder, and say what to do instead."""
+    def _explained(self, fails: str = "cannot be analysed", instead: str = _SIMULATE) -> Iterator[None]:
+        """Put a failure in terms of the decoder: say what ``fails``, why, and what to do ``instead``."""
         name = type(self.decoder).__name__
         try:
             with sympy_may_fail():
@@ -136,14 +143,14 @@ class Theory:
             lost = f" As for its error, {way}." if way else ""
             raise InvariantLawError(f"{name} has no limit here, since {error}.{lost} {advice}") from error
         except AnalysisError as error:
-            raise type(error)(f"{name} cannot be analysed: {error}; {_INSTEAD}") from error
+            if isinstance(error.__cause__, RecursionError):
+                raise NestedTooDeeply(f"{name} {fails}: its formulas are nested too deeply") from None
+            raise type(error)(f"{name} {fails}: {error}; {instead}") from error
         except (MemoryOutside, UndefinedStep) as error:
             advice = "Widen the Interval, clip with Min and Max, or add the missing case"
             raise RuleError(f"{name}.rule: {error}. {advice}") from error
         except Undefined as error:
-            raise AnalysisError(
-                f"{name} cannot be analysed: a derived formula is undefined; {_INSTEAD}"
-            ) from error
+            raise AnalysisError(f"{name} {fails}: a derived formula is undefined; {instead}") from error
 
     def _require_unrounded(self, in_the_limit: bool) -> None:
         """A number is given only if it is that of the running decoder too."""
@@ -224,8 +231,9 @@ class Theory:
         The decoder's memory begins as it does in a message. The time may be infinite.
         """
         self._require_unrounded(in_the_limit=False)
-        with self._explained():
-            return recovery_time(self._errors, whole_number(level, "level"))
+        slip = whole_number(level, "level", -_LARGEST_SLIP, _LARGEST_SLIP)
+        with self._explained("has no recovery time", "burst_law() says how long its errors last"):
+            return recovery_time(self._errors, slip)
 
     def to_dict(self) -> dict[str, object]:
         """The process, the verdicts and the limit BER, which is None if there is none, as plain data."""
@@ -238,7 +246,7 @@ class Theory:
         errors, process = self._errors, self._errors.averaged
         if isinstance(process, FiniteForm):
             return errors.mean_cost(_wrong)
-        with self._explained():
+        with self._explained("has no formula for its error function", "ber() still works"):
             by_symbol = [errors.function(row) for row in closed_error_function(errors, _wrong)]
         q = sp.S(errors.environment.averaged_function(by_symbol))
         return process.notation.written_function(q.subs(errors.values))
@@ -258,6 +266,8 @@ class Theory:
 
     def _mean(self, cost: Cost, horizon: int | None, certify: bool, digits: int | None) -> Estimate:
         length = None if horizon is None else whole_number(horizon, "horizon", 1)
+        if length and length > _LONGEST_HORIZON:
+            raise InputError(f"horizon must be at most {_LONGEST_HORIZON:g}; leave it out for the limit")
         self._require_unrounded(in_the_limit=length is None)
         if certify or digits is not None:
             return self._certified(cost, length, digits)
@@ -292,13 +302,13 @@ class Theory:
             self._errors.exactly(),
             None if digits is None else whole_number(digits, "digits", 1, 1000),
         )
-        with self._explained():
+        with self._explained("has no certified error rate", "without certify it has a numerical bar"):
             if errors.derivation.style is not Style.CLOSED:
                 raise AnalysisError(
                     "an enclosure needs closed forms, and one bounded real coordinate at most"
                 )
             if horizon is None:
-                return certified_mean(errors, cost, None, digits)
+                return certified_limit(errors, cost, digits)
             # With a delay, the parts of a message's cost cancel to some extent.
             asked = digits and digits + 2 * bool(errors.setting.rule.delay)
             return message_mean(errors, horizon, lambda part, steps: certified_mean(part, cost, steps, asked))
@@ -341,7 +351,8 @@ class Theory:
     def error_variance(self) -> Estimate:
         """The limit of Var(errors in K symbols) / K. Independent errors would give BER · (1 - BER)."""
         errors, erred = self._with_errors
-        return errors.carry_out(AsymptoticVariance(errors.origin(), NO_STEPS, (erred, erred), settled=0))
+        with self._explained("has an error rate, but no variance of it is found", "ber() still works"):
+            return errors.carry_out(AsymptoticVariance(errors.origin(), NO_STEPS, (erred, erred), settled=0))
 
     def burst_law(self, longest: int = 5) -> dict[int, Estimate]:
         """The long-run probability that a run of consecutive errors has each length up to ``longest``."""
@@ -350,7 +361,8 @@ class Theory:
         plans = (
             RunLength(errors.origin(), NO_STEPS, (erred,), settled=0, length=length) for length in lengths
         )
-        return {plan.length: as_probability(errors.carry_out(plan)) for plan in plans}
+        with self._explained("has an error rate, but no law of its bursts is found", "ber() still works"):
+            return {plan.length: as_probability(errors.carry_out(plan)) for plan in plans}
 
 
 def summary(theory: Theory, ber: Estimate | None, horizon: int | None) -> dict[str, object]:

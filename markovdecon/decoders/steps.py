@@ -1,7 +1,7 @@
 """What a rule returns, and what it may remember."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -39,8 +39,6 @@ class Finite:
     start: sp.Expr = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.values, Iterable):
-            raise RuleError(f"a finite memory needs a list of numbers, not {self.values!r}")
         given = listed(self.values, "values of a finite memory", MOST_MEMORY_VALUES, RuleError)
         values = tuple(real_number(value, "a value of the memory") for value in given)
         if not 1 <= len(set(values)) == len(values) <= MOST_MEMORY_VALUES:

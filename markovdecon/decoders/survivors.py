@@ -15,6 +15,8 @@ from markovdecon.model.system import System
 from markovdecon.symbolic.exact import whole_number
 
 MOST_SURVIVORS = 100_000
+# Samples times survivors: a fraction of a second, since Ctrl-C waits for compiled code to return.
+_WORK_PER_CALL = 2**20
 # Weights this close are a tie, which keeps the lower state.
 _TIE = 1e-12
 
@@ -171,8 +173,11 @@ class _Survivors:
 
     def laws(self, samples: np.ndarray) -> np.ndarray:
         laws = np.empty((len(samples), self._tables[0].symbols))
-        self._alive = _search(*self._tables, samples, self._time, self._survivors, self._alive, laws)
-        self._time += len(samples)
+        stride = max(_WORK_PER_CALL // self._survivors.shape[1], 1)
+        for begin in range(0, len(samples), stride):
+            part, out = samples[begin : begin + stride], laws[begin : begin + stride]
+            self._alive = _search(*self._tables, part, self._time, self._survivors, self._alive, out)
+            self._time += len(part)
         return laws
 
     def push(self, samples: np.ndarray) -> np.ndarray:

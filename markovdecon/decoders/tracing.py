@@ -29,7 +29,10 @@ from markovdecon.symbolic.exact import exact, indicator, whole_number
 from markovdecon.symbolic.exponentials import fraction, with_exponentials
 
 MEMORY = sp.Symbol("alpha", real=True)
+# Each frame is decoded for this many more steps.
 MOST_DELAY = 10_000
+# Each case nests the generated code one level deeper, and Python's own limit lies just above this.
+MOST_CASES = 480
 _RESERVED = re.compile(r"r|d|e|m|beta|sigma(_actual)?|alpha(_\d+)?|_.*")
 
 
@@ -228,6 +231,11 @@ def _formula(value: object, part: str, rule: TracedRule) -> sp.Expr:
         formula = with_exponentials(indicator(exact(value, f"the {part} of {rule.name}.rule")))
     except InputError as error:
         raise RuleError(str(error)) from None
+    if (cases := max((len(node.args) for node in formula.atoms(sp.Piecewise)), default=0)) > MOST_CASES + 1:
+        raise RuleError(
+            f"{rule.name}.rule has a Piecewise of {cases:,} cases, and at most {MOST_CASES} are allowed "
+            "before the last: write a quantiser with floor"
+        )
     for symbol in formula.free_symbols - {RESIDUAL, SIGMA, *rule.reals}:
         if _RESERVED.fullmatch(symbol.name):
             raise RuleError(

@@ -13,10 +13,14 @@ from markovdecon.errors import InputError
 # A parameter as a user gives it. Formulas see the exact number that it stands for.
 Number = float | sp.Expr
 Item = TypeVar("Item")
+# They take 8 GB as floats.
+MOST_SAMPLES = 1_000_000_000
 
 
 def listed(items: Iterable[Item], name: str, most: int, error: type[InputError] = InputError) -> list[Item]:
     """The items, refused as soon as there are too many: they may be ``range(10**9)``, or endless."""
+    if not isinstance(items, Iterable):
+        raise error(f"the {name} must be a list of numbers, not {items!r}")
     if len(first := list(islice(items, most + 1))) > most:
         raise error(f"there may be at most {most:,} {name}")
     return first

@@ -18,7 +18,7 @@ from markovdecon.compiled.variates import add_normal
 from markovdecon.errors import InputError
 from markovdecon.markov.description.densities import undefined_where, zero_where_undefined
 from markovdecon.markov.description.noise import Noise, has_cases
-from markovdecon.model.arrays import Number, checked_frame, checked_signal
+from markovdecon.model.arrays import MOST_SAMPLES, Number, checked_frame, checked_signal
 from markovdecon.model.hooks import is_overridden, kept
 from markovdecon.symbolic.exact import Seed, exact, generator, real_number, whole_number
 from markovdecon.symbolic.exponentials import with_exponentials
@@ -90,7 +90,7 @@ class Channel(ABC):
 
     def sample(self, length: int, seed: Seed = None) -> np.ndarray:
         """``length`` draws of the noise."""
-        silence = np.zeros(whole_number(length, "length", 0))
+        silence = np.zeros(whole_number(length, "length", 0, MOST_SAMPLES))
         if is_overridden(self, Channel.add_noise) and not is_overridden(self, Channel.sample):
             with _not_circular(self):
                 return self.add_noise(silence, seed)

@@ -11,11 +11,14 @@ import sympy as sp
 
 from markovdecon.compiled.variates import draw_symbols
 from markovdecon.errors import InputError, InvariantLawError
-from markovdecon.model.arrays import Number, checked_frame, first_place, listed
+from markovdecon.model.arrays import MOST_SAMPLES, Number, checked_frame, first_place, listed
 from markovdecon.model.hooks import is_overridden, kept
 from markovdecon.symbolic.exact import Seed, generator, probability_vector, real_number, whole_number
 
+# Indices into the levels are bytes, and a rule compares each pair of levels.
 MOST_LEVELS = 64
+# The squares of outputs must be floats.
+_LARGEST_LEVEL = 1e150
 
 
 class Source(ABC):
@@ -29,7 +32,7 @@ class Source(ABC):
 
     def sample(self, length: int, seed: Seed = None) -> np.ndarray:
         """``length`` symbols."""
-        indices = modelled_indices(self, 1, whole_number(length, "length", 0), generator(seed))
+        indices = modelled_indices(self, 1, whole_number(length, "length", 0, MOST_SAMPLES), generator(seed))
         return symbols_at(self, indices[0])
 
 
@@ -41,6 +44,8 @@ def _checked_levels(levels: object) -> tuple[sp.Expr, ...]:
     checked = tuple(real_number(level, "a level") for level in listed(levels, "levels", MOST_LEVELS))
     if not 2 <= len(set(checked)) == len(checked) <= MOST_LEVELS:
         raise InputError(f"there must be from 2 to {MOST_LEVELS} levels, all different, not {list(checked)}")
+    if max(map(abs, checked)) > _LARGEST_LEVEL:
+        raise InputError(f"a level must be within ±{_LARGEST_LEVEL:g}")
     return checked
 
 
@@ -75,7 +80,9 @@ class IIDSource(Source):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "levels", levels := _checked_levels(self.levels))
-        object.__setattr__(self, "probabilities", probability_vector(self.probabilities, len(levels)))
+        given = self.probabilities
+        given = None if given is None else listed(given, "probabilities", MOST_LEVELS)
+        object.__setattr__(self, "probabilities", probability_vector(given, len(levels)))
 
 
 @dataclass(frozen=True)
@@ -93,6 +100,9 @@ class MarkovSource(Source):
         # This brings in every solver, which decoding does not need.
         from markovdecon.markov.processes.finite_chain import FiniteChain
 
+        if isinstance(self.matrix, Sequence):
+            for row in listed(self.matrix, "levels", MOST_LEVELS):
+                listed(row, "probabilities in a row", MOST_LEVELS)
         rows = FiniteChain(self.matrix).to_array()
         levels = _checked_levels(len(rows) if self.levels is None else self.levels)
         # The chain rescales rows of floats, which would spoil 0.1 as a name for 1/10.
@@ -135,7 +145,8 @@ def level_array(source: Source) -> np.ndarray:
 
     def build() -> np.ndarray:
         levels = exact_levels(source)
-        return np.array(levels, dtype=np.int64 if all(level.is_Integer for level in levels) else float)
+        are_whole = all(level.is_Integer and abs(level) < 2**63 for level in levels)
+        return np.array(levels, dtype=np.int64 if are_whole else float)
 
     return kept(source, "level array", build)
 
@@ -152,7 +163,7 @@ def indices_of(source: Source, symbols: npt.ArrayLike, name: str) -> np.ndarray:
         symbols = [int(digit) for digit in symbols]
     try:
         given = np.asarray(symbols, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be an array of the symbols {levels.tolist()}") from None
     order = np.argsort(levels)
     indices = order[np.searchsorted(levels[order], given).clip(0, len(levels) - 1)]

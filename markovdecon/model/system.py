@@ -9,7 +9,7 @@ import numpy.typing as npt
 import sympy as sp
 
 from markovdecon.errors import InputError
-from markovdecon.model.arrays import Number, checked_frame
+from markovdecon.model.arrays import MOST_SAMPLES, Number, checked_frame
 from markovdecon.model.channels import Channel, sigma_at, with_sigma
 from markovdecon.model.encoders import Encoder, Integrator, traced_encoder
 from markovdecon.model.hooks import is_overridden, overridden
@@ -24,8 +24,6 @@ from markovdecon.model.sources import (
 )
 from markovdecon.model.trellis import Trellis, trellis_of
 from markovdecon.symbolic.exact import Seed, generator, whole_number
-
-MOST_SAMPLES = 1_000_000_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ import re
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
@@ -19,6 +20,11 @@ _LATEX_TEXT = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
     "~": r"\textasciitilde{}",
+}
+_LATEX_NAMES = {
+    **{name: name for name in ("P_u", "F_u", "q_u")},
+    **{"beta": r"\beta", "sigma": r"\sigma", "sigma_actual": r"\sigma_{actual}"},
+    **{"σ": r"\sigma", "ρ": r"\rho", "√": r"\surd", "²": "^2", "−": "-"},
 }
 
 # Values under conditions, of which the first that holds applies.
@@ -65,7 +71,7 @@ class _Latex(_PositiveFirst, LatexPrinter):
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         if _PLAIN_NAME.fullmatch(symbol.name):
             return str(super()._print_Symbol(symbol, style))
-        return r"\text{" + "".join(_LATEX_TEXT.get(letter, letter) for letter in symbol.name) + "}"
+        return r"\text{" + _escaped(symbol.name) + "}"
 
     def _print_Rational(self, number: sp.Rational) -> str:
         if number.is_Integer:
@@ -92,6 +98,10 @@ class _Latex(_PositiveFirst, LatexPrinter):
 
     def _print_Tuple(self, parts: sp.Tuple) -> str:
         return f"({', '.join(map(self._print, parts))})"
+
+
+def _escaped(text: str) -> str:
+    return "".join(_LATEX_TEXT.get(letter, letter) for letter in text)
 
 
 def _times(number: sp.Expr, rest: sp.Expr) -> sp.Expr:
@@ -141,13 +151,27 @@ def _wrapped(text: str) -> list[str]:
     return textwrap.wrap(text, WIDTH, initial_indent=" " * 6, subsequent_indent=" " * 10)
 
 
-def as_latex(sections: Sequence[Section]) -> str:
-    """An ``aligned`` environment, with a row for each case."""
-    rows = []
+def _latex_words(line: str) -> str:
+    """A line of plain words, in which only a few names and signs are mathematics."""
+    runs = groupby(re.findall(r"[A-Za-z_]+|.", line), key=_LATEX_NAMES.__contains__)
+    shown = (
+        f"${' '.join(_LATEX_NAMES[name] for name in run)}$" if are_names else _escaped("".join(run))
+        for are_names, run in runs
+    )
+    return r"\text{" + "".join(shown) + "}"
+
+
+def as_latex(sections: Sequence[Section], legend: Sequence[str] = ()) -> str:
+    """An ``aligned`` environment, with the sentences of the ``legend`` and then a row for each case."""
+
+    def across(heading: str) -> str:
+        # It starts at the left edge of the widest name, and takes no room in either column.
+        return rf"\rlap{{${heading}$}}\hphantom{{{_widest_name(sections)}}} &"
+
+    rows = [across(_latex_words(line)) for line in textwrap.wrap(" ".join(legend), WIDTH)]
     for section in sections:
         if heading := _heading(section, _latex_of, r"\text{{{}}}"):
-            # The heading starts at the left edge of the widest name, and takes no room in either column.
-            rows.append(rf"\rlap{{${heading}$}}\hphantom{{{_widest_name(sections)}}} &")
+            rows.append(across(heading))
         for equation in section.equations:
             rows += _latex_rows(equation)
     return "\\begin{aligned}\n" + " \\\\[-3pt]\n".join(rows) + "\n\\end{aligned}"

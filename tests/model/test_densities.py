@@ -7,6 +7,7 @@ from scipy import stats as laws
 from sympy import stats
 
 import markovdecon as md
+from markovdecon.markov.description.noise_validity import unproved_noise
 
 X = sp.Symbol("x", real=True)
 RATE = sp.Symbol("lambda", positive=True)
@@ -73,6 +74,7 @@ def test_a_formula_is_zero_where_it_is_not_real():
 def test_so_is_a_noise_whose_tail_holds_on_its_support_alone():
     noise = md.Noise(X, 3 * sp.sqrt(X) * sp.exp(-(X**1.5)) / 2, sp.exp(-(X**1.5)))
     assert (noise.above(-1), noise.above(4)) == (1, sp.exp(-8))
+    assert md.Noise(X, sp.exp(-X) / sp.sqrt(sp.pi * X)).mass(-1, 1) == 1 - sp.erfc(1)
 
 
 @pytest.mark.parametrize(
@@ -97,3 +99,12 @@ def test_a_formula_that_is_wrong_outside_its_support_is_refused(variable, cause)
     ):
         with pytest.raises(md.InputError, match=rf"{cause}.*Noise\.of"):
             use()
+
+
+def test_a_tail_is_proved_only_if_it_has_no_hidden_step():
+    cauchy = 1 / (sp.pi * (1 + X**2))
+    assert unproved_noise(md.Noise(X, cauchy, sp.S.Half - sp.atan(X) / sp.pi)) is None
+    # Half of the mass lies in a step at 0, where the slope does not show it.
+    noise = md.Noise(X, cauchy / 2)
+    object.__setattr__(noise, "tail", sp.S.Half - sp.atan(X) / sp.pi - sp.acot(X) / (2 * sp.pi))
+    assert unproved_noise(noise) is not None

@@ -1,46 +1,32 @@
 """Densities as users give them: bare formulas that mean nothing outside a support, and ``sympy.stats``."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 
 import sympy as sp
 
 from markovdecon.errors import AnalysisError, InputError
 from markovdecon.symbolic.exact import exact
+from markovdecon.symbolic.functions import requirements
 from markovdecon.symbolic.regions import partition
 from markovdecon.symbolic.time_limits import remembered
 
 
-def _exclusions(formula: sp.Basic, x: sp.Symbol) -> Iterator[sp.Basic]:
-    """Conditions under which the formula is not real. Each is meaningful where those before it fail."""
-    if not formula.has(x):
-        return
-    if isinstance(formula, sp.Piecewise):
-        earlier = sp.false
-        for value, when in formula.args:
-            yield from (~earlier & when & outside for outside in _exclusions(value, x))
-            earlier |= when
-        return
-    for part in formula.args:
-        yield from _exclusions(part, x)
-    if isinstance(formula, sp.log) or (formula.is_Pow and not formula.exp.is_integer):
-        if formula.args[0].has(x) and not formula.args[0].is_nonnegative:
-            yield formula.args[0] <= 0
-    elif isinstance(formula, sp.asin | sp.acos | sp.atanh):
-        yield formula.args[0] ** 2 >= 1
-
-
 @remembered(256)
 def undefined_where(formula: sp.Expr, x: sp.Symbol) -> tuple[sp.Basic, ...]:
-    """Those conditions, less the ones that are known to hold on no interval of ``x``."""
+    """Conditions under which the formula has no value, and which may hold on an interval of ``x``.
+
+    Each is meaningful where those before it fail.
+    """
 
     def may_hold(condition: sp.Basic) -> bool:
         with suppress(AnalysisError):
             return any(region.values[0] != sp.false for region in partition((condition,), x))
         return True
 
-    conditions = dict.fromkeys(_exclusions(formula, x))
-    return tuple(condition for condition in conditions if condition != sp.false and may_hold(condition))
+    # A pole is a single point.
+    clauses = (c for c in requirements(formula) if not any(isinstance(o, sp.Ne) and o.has(x) for o in c))
+    conditions = dict.fromkeys(sp.And(*(~option.doit() for option in clause)) for clause in clauses)
+    return tuple(condition for condition in conditions if condition.has(x) and may_hold(condition))
 
 
 def zero_where_undefined(density: sp.Expr, x: sp.Symbol) -> sp.Expr:
@@ -48,10 +34,19 @@ def zero_where_undefined(density: sp.Expr, x: sp.Symbol) -> sp.Expr:
 
     >>> x = sp.Symbol("x", real=True)
     >>> zero_where_undefined(sp.sqrt(x) * sp.exp(-x), x)
-    Piecewise((0, x <= 0), (sqrt(x)*exp(-x), True))
+    Piecewise((0, x < 0), (sqrt(x)*exp(-x), True))
     """
     cases = [(0, outside) for outside in undefined_where(density, x)]
-    return sp.Piecewise(*cases, (density, True), evaluate=False) if cases else density
+    if not cases:
+        return density
+    whole = density.replace(_lacks_last_case, lambda node: sp.Piecewise(*node.args, (0, True)))
+    if whole != density:
+        return zero_where_undefined(whole, x)
+    return sp.Piecewise(*cases, (density, True), evaluate=False)
+
+
+def _lacks_last_case(node: sp.Basic) -> bool:
+    return isinstance(node, sp.Piecewise) and node.args[-1].cond != sp.true
 
 
 def density_of(variable: sp.Expr, x: sp.Symbol) -> sp.Expr:

@@ -17,7 +17,8 @@ from markovdecon.markov.description.densities import density_of, undefined_where
 from markovdecon.markov.quadrature import gauss_points, resolving_edges
 from markovdecon.symbolic.arrays import array_function
 from markovdecon.symbolic.direct import MP, Point
-from markovdecon.symbolic.exact import by_name, checked_value, exact, rational
+from markovdecon.symbolic.exact import by_name, checked_value, exact, rational, whole_number
+from markovdecon.symbolic.functions import STAIRS, STEPS
 from markovdecon.symbolic.inexact import Inexact, approx, numerical_function
 from markovdecon.symbolic.regions import PATIENCE, Region, Unsolved, is_ordered, partition
 from markovdecon.symbolic.rounding import Reader
@@ -38,7 +39,7 @@ _LARGEST_MASS = 1e50
 
 def has_cases(density: sp.Expr) -> bool:
     """Whether a density is written in pieces, and so may be flat or 0 somewhere."""
-    return bool(density.has(sp.Piecewise, sp.Max, sp.Min, sp.Heaviside))
+    return bool(density.has(sp.Piecewise, sp.Max, sp.Min, *STEPS, *STAIRS))
 
 
 @dataclass(frozen=True)
@@ -161,7 +162,7 @@ class Noise:
 
     def quantiles(self, fineness: int = _FINENESS) -> Callable[[ArrayLike], np.ndarray]:
         """The inverse CDF, interpolated. With the usual fineness the CDF is off by about 1e-9."""
-        cumulative, edges = _quantile_table(_typical(self), fineness)
+        cumulative, edges = _quantile_table(_typical(self), whole_number(fineness, "fineness", 1, 2**20))
         return lambda uniforms: np.interp(np.asarray(uniforms) * cumulative[-1], cumulative, edges)
 
 
@@ -329,6 +330,8 @@ def _resolved(noise: Noise, floor: float) -> np.ndarray:
         cumulative = np.r_[0, np.cumsum(_masses(noise, scan))]
     if not cumulative[-1] < _LARGEST_MASS:
         raise _no_density(noise, "has no finite integral")
+    if not cumulative[-1]:
+        raise InputError(f"no mass of the density {noise.density} is found: it is 0, or too narrow or wide")
     low, middle, high = np.interp(np.array([0.16, 0.5, 0.84]) * cumulative[-1], cumulative, scan)
     steps = (high - low) * 2.0 ** np.arange(-1, 200)
     edges = np.unique(np.r_[middle - steps, middle + steps, kinks or [middle]])

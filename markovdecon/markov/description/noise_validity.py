@@ -7,12 +7,14 @@ on each interval between its kinks. That also shows that the density has the mas
 from itertools import pairwise
 
 import sympy as sp
+from sympy.core.relational import Relational
 
 from markovdecon.intervals.balls import constant_ball
 from markovdecon.intervals.inequalities import is_never_negative
 from markovdecon.intervals.ranges import EVERYTHING, Range, Ranges, between
 from markovdecon.markov.description.noise import Noise
 from markovdecon.symbolic.exponentials import factored
+from markovdecon.symbolic.functions import by_assumptions, is_smooth
 from markovdecon.symbolic.identities import is_zero
 from markovdecon.symbolic.inexact import Inexact
 from markovdecon.symbolic.regions import Region, partition
@@ -81,11 +83,7 @@ def _limit(formula: sp.Expr, x: sp.Symbol, point: sp.Expr) -> sp.Expr:
 
 
 def _is_smooth(region: Region, x: sp.Symbol) -> bool:
-    """Whether the tail has no step inside the region, which its slope would not show."""
-    tail = region.values[1]
-    if any(call.has(x) for call in tail.atoms(sp.floor, sp.ceiling, sp.Mod, sp.frac, sp.tan, sp.acot)):
-        return False
-    # A pole under a bounded function is a step, as in atan(1/x).
+    """Whether the tail has no step inside the region, which its slope would not show, as in atan(1/x)."""
     share = sp.Dummy(positive=True)
     if region.lower == -sp.oo:
         inside = x if region.upper == sp.oo else region.upper - share
@@ -93,5 +91,14 @@ def _is_smooth(region: Region, x: sp.Symbol) -> bool:
         inside = region.lower + (
             share if region.upper == sp.oo else (region.upper - region.lower) / (1 + share)
         )
-    poles = (power.base for power in tail.atoms(sp.Pow) if power.base.has(x) and not power.exp.is_positive)
-    return all(factored(base.subs(x, inside)).is_nonzero or base.is_nonzero for base in poles)
+
+    def holds(condition: sp.Basic) -> bool:
+        if not isinstance(condition, Relational):
+            return False
+        # A condition on the parameters alone is one of those under which there is a noise at all.
+        if not condition.has(x):
+            return bool(condition.free_symbols) or condition.doit() is sp.true
+        margin = factored((condition.lhs - condition.rhs).subs(x, inside))
+        return by_assumptions(condition) or by_assumptions(condition.func(margin, 0, evaluate=False))
+
+    return is_smooth(region.values[1], [x], holds)
