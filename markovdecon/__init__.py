@@ -4,8 +4,14 @@ import lazy_loader
 
 # It notes the state of the source now, before any other module is read.
 from markovdecon import fingerprint as _fingerprint  # noqa: F401
+from markovdecon.runtime.boundary import exported as _exported
 
 __version__ = "0.1.0"
 
 # The public names are listed in __init__.pyi. Each is imported when first used, so that start-up is quick.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    globals()[name] = value = _exported(_load(name), __name__)
+    return value

@@ -1,8 +1,18 @@
 """Every error that the package raises on purpose."""
 
+import inspect
+import traceback
+import warnings
+
+from markovdecon.fingerprint import is_ours
+
 
 class MarkovDeconError(Exception):
     """The base of all the package's errors."""
+
+    def __str__(self) -> str:
+        # Declared so that ``runtime.boundary`` spells it for the console, as it does a result.
+        return super().__str__()
 
 
 class InputError(MarkovDeconError, ValueError):
@@ -23,3 +33,10 @@ class AccuracyError(AnalysisError):
 
 class InvariantLawError(AnalysisError, ValueError):
     """The process has no invariant law, or more than one."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn from the line of the user's program that called the package."""
+    modules = [frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    depth = next((depth for depth, module in enumerate(modules, 1) if not is_ours(module)), 1)
+    warnings.warn(message, category, stacklevel=depth)

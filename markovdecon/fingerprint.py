@@ -37,6 +37,11 @@ def _stamp(path: str) -> _Stamp | None:
 _AT_IMPORT = {path: _stamp(path) for path in sorted(_source_files(_FOLDER))}
 
 
+def is_ours(module_name: object) -> bool:
+    """Whether this names a module of the package."""
+    return isinstance(module_name, str) and module_name.partition(".")[0] == "markovdecon"
+
+
 def file_digest(path: str) -> str | None:
     """A hash of what the file holds now, or None if it cannot be read."""
     try:
@@ -54,4 +59,5 @@ def is_unchanged() -> bool:
 @cache
 def package_digest() -> str:
     """A hash of the whole source. It is that of the running code as long as ``is_unchanged()``."""
-    return hashlib.sha256(repr([file_digest(path) for path in _AT_IMPORT]).encode()).hexdigest()
+    files = [(os.path.relpath(path, _FOLDER).split(os.sep), file_digest(path)) for path in _AT_IMPORT]
+    return hashlib.sha256(repr(sorted(files)).encode()).hexdigest()

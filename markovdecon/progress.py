@@ -9,14 +9,15 @@ Tasks nest, and may be opened in any thread. Work that ends within half a second
 6
 """
 
-import os
 import sys
 import threading
 import time
 from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TextIO, TypeVar
+
+from markovdecon.runtime.forking import after_fork
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -94,14 +95,28 @@ class _Display:
 
 _lock = threading.RLock()
 _display: _Display | None = None
-_process = os.getpid()
+_is_forked = False
 
 
-def _is_terminal(stream: object) -> bool:
-    # While bars are shown, rich stands in for the standard streams.
-    stream = getattr(stream, "rich_proxied_file", stream)
+def _leave_the_terminal_to_the_parent() -> None:
+    global _lock, _display, _is_forked
+    if _display is not None:
+        # The parent's drawing thread may have held the lock of rich's console.
+        sys.stdout, sys.stderr = _own_stream(sys.stdout), _own_stream(sys.stderr)
+    _lock, _display, _is_forked = threading.RLock(), None, True
+
+
+after_fork(_leave_the_terminal_to_the_parent)
+
+
+def _own_stream(stream: TextIO) -> TextIO:
+    """While bars are shown, rich stands in for the standard streams."""
+    return getattr(stream, "rich_proxied_file", stream)
+
+
+def _is_terminal(stream: TextIO) -> bool:
     try:
-        return bool(stream.isatty())  # type: ignore[attr-defined]
+        return bool(_own_stream(stream).isatty())
     except (AttributeError, ValueError):
         return False
 
@@ -127,8 +142,7 @@ def _close(closed: Task) -> None:
 def task(title: str, total: float | None = None) -> Iterator[Task]:
     """Show that work is going on while the block, or the decorated function, runs."""
     current = Task(title, total)
-    # A forked worker leaves the terminal to its parent.
-    if os.getpid() != _process or not _is_terminal(sys.stderr):
+    if _is_forked or not _is_terminal(sys.stderr):
         yield current
         return
     try:

@@ -7,7 +7,6 @@ would cost to get. numba is not imported before then. Both forms give the same b
 
 import math
 import sys
-import threading
 from collections.abc import Callable, Hashable
 from functools import cache, cached_property, lru_cache, update_wrapper
 from types import CodeType, FunctionType
@@ -17,6 +16,7 @@ import numpy as np
 
 from markovdecon import fingerprint
 from markovdecon.compiled import interpreting, simd, storage
+from markovdecon.runtime.stopping import stop_if_asked
 
 Function = TypeVar("Function", bound=Callable[..., object])
 # From a call's arguments, roughly the seconds that it would take if it were interpreted.
@@ -29,7 +29,6 @@ _MACHINERY = [
     fingerprint.file_digest(__file__.replace("jitting.py", name))
     for name in ("jitting.py", "machine_code.py", "simd.py", "simd_lowering.py")
 ]
-_building = threading.RLock()
 
 
 class Routine:
@@ -40,7 +39,7 @@ class Routine:
         # numba reads these two of a function that it inlines.
         self.py_func, self.targetoptions = cast(FunctionType, function), {"error_model": "numpy", **options}
         self._cost = cost
-        self._dispatcher: Callable[..., object] | None = None
+        self._dispatchers: list[Callable[..., object]] = []
         # Each combination of types has machine code of its own. Once that is at hand, its entry is infinite.
         self._seconds_interpreted: dict[Hashable, float] = {}
         # The file is hashed now, since it may be edited before the function is compiled.
@@ -48,6 +47,7 @@ class Routine:
         self.source_digest = "generated" if file == _GENERATED else fingerprint.file_digest(file)
 
     def __call__(self, *arguments: object) -> Any:
+        stop_if_asked()
         if self._cost is not None and (cost := self._cost(*arguments)) < math.inf:
             types = _types_of(arguments)
             if (seconds := self._seconds_interpreted.get(types, 0.0)) < math.inf:
@@ -121,15 +121,14 @@ class Routine:
     @property
     def dispatcher(self) -> Callable[..., object]:
         """numba's function, which compiles or loads a version for each combination of types."""
-        if self._dispatcher is None:
+        if not self._dispatchers:
             from markovdecon.compiled import machine_code
 
-            with _building:
-                if self._dispatcher is None:
-                    self._dispatcher = machine_code.dispatcher(
-                        self.py_func, self.targetoptions, self.cache_key
-                    )
-        return self._dispatcher
+            self._dispatchers.append(
+                machine_code.dispatcher(self.py_func, self.targetoptions, self.cache_key)
+            )
+        # If threads raced to build it, all use the first.
+        return self._dispatchers[0]
 
     @property
     def _numba_type_(self) -> object:

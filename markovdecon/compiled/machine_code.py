@@ -7,20 +7,26 @@ leans on numba's internals. If they change, the code is simply compiled every ti
 import contextlib
 import pickle
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numba
 from numba.core import caching, compiler, event, serialize
 from numba.core.base import BaseContext
 from numba.core.ccallback import CFunc
 from numba.core.codegen import CPUCodegen
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 
 from markovdecon import progress
 from markovdecon.compiled import simd_lowering, storage  # noqa: F401  (it teaches numba the vector steps)
+from markovdecon.runtime.forking import hold_during_fork
 
+# Those of numba's settings that change the code. The processor and its features are in its magic tuple.
+_SETTINGS = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML", "DEBUGINFO_DEFAULT")
 # Machine code may hold the address of any callback, so all are kept for good.
 _CALLBACKS: list[CFunc] = []
+
+hold_during_fork(global_compiler_lock.acquire, global_compiler_lock.release)
 
 
 class _Cache(caching.NullCache):
@@ -30,7 +36,8 @@ class _Cache(caching.NullCache):
         self._key = key
 
     def _version_key(self, signature: object, codegen: CPUCodegen) -> str:
-        return storage.digest(self._key, str(signature), codegen.magic_tuple())
+        settings = [repr(getattr(numba.config, name, None)) for name in _SETTINGS]
+        return storage.digest(self._key, str(signature), codegen.magic_tuple(), settings)
 
     def load_overload(self, signature: object, context: BaseContext) -> object:
         with contextlib.suppress(Exception):
@@ -47,8 +54,20 @@ class _Cache(caching.NullCache):
                 storage.save_code(self._version_key(signature, result.codegen), content)
 
 
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is for debugging the user's functions. Some of ours exist only as machine code."""
+    with global_compiler_lock:
+        users, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = users
+
+
 def _with_cache(function: Dispatcher | CFunc, key: str | None) -> Dispatcher | CFunc:
     function._cache = _Cache(key)  # noqa: SLF001  (numba takes no cache as an argument)
+    function.compile = _jit_enabled()(function.compile)
     return function
 
 
@@ -56,7 +75,8 @@ def dispatcher(
     function: Callable[..., object], options: Mapping[str, object], key: str | None
 ) -> Callable[..., object]:
     """The function as numba compiles it when it is called, cached under ``key``."""
-    return _with_cache(numba.njit(function, **{"no_cfunc_wrapper": True, **options}), key)
+    with _jit_enabled():
+        return _with_cache(numba.njit(function, **{"no_cfunc_wrapper": True, **options}), key)
 
 
 def type_of(value: object) -> object:

@@ -18,7 +18,7 @@ import platformdirs
 from markovdecon import fingerprint
 from markovdecon.symbolic.time_limits import time_outs
 
-LIBRARIES = ("numba", "numpy", "python-flint", "scipy", "sympy")
+LIBRARIES = ("llvmlite", "mpmath", "numba", "numpy", "python-flint", "scipy", "sympy")
 
 
 def digest(*parts: object) -> str:

@@ -4,6 +4,8 @@ import html
 import re
 from collections.abc import Sequence
 
+from markovdecon.runtime.console import for_console
+
 Table = Sequence[Sequence[str]]
 
 
@@ -13,7 +15,7 @@ def printable(text: str) -> str:
 
 
 def text_table(rows: Table) -> str:
-    cells = [[printable(cell) for cell in row] for row in rows]
+    cells = [[for_console(printable(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 

@@ -12,12 +12,14 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Hashable, Iterator
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import lru_cache, partial, wraps
 from pathlib import Path
 from typing import Generic, ParamSpec, TypeVar
 
 from markovdecon.errors import AnalysisError, MarkovDeconError
+from markovdecon.runtime.forking import after_fork
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
@@ -26,6 +28,10 @@ Arguments = ParamSpec("Arguments")
 _GRACE = 0.25
 # A provisional result is reused for this many times the limit that ran out, so that retries cost little.
 _REUSE_FACTOR = 10
+# A limit has run out if the thread itself has had this share of it. The watcher uses a little too.
+_OWN_SHARE = 0.9
+# How much longer an attempt may be than the one before, if that one did little but wait.
+_MOST_GROWTH = 16
 
 
 @contextlib.contextmanager
@@ -71,7 +77,7 @@ def _own_clock() -> Callable[[], float]:
     """The calling thread's processor time, as a clock that another thread can read."""
     if hasattr(time, "pthread_getcpuclockid"):
         return partial(time.clock_gettime, time.pthread_getcpuclockid(threading.get_ident()))
-    # macOS and Windows offer only that of the whole process.
+    # macOS and Windows offer only that of the whole process, which ``within`` corrects for.
     return time.process_time
 
 
@@ -141,16 +147,64 @@ class _Limit:
 
 
 _limits = _Limits()
+# A forked child has no watchers, and one of them may have held the lock.
+after_fork(_limits.__init__)  # type: ignore[misc]
+
+# Notes some global state, and returns a function that puts it back.
+Snapshot = Callable[[], Callable[[], object]]
+
+
+def _sympys_settings() -> Callable[[], None]:
+    import mpmath
+    from sympy.core.parameters import global_parameters
+
+    bits, switches = mpmath.mp.prec, dict(vars(global_parameters))
+
+    def restore() -> None:
+        mpmath.mp.prec = bits
+        for name, value in switches.items():
+            setattr(global_parameters, name, value)
+
+    return restore
+
+
+_snapshots: list[Snapshot] = [_sympys_settings]
+
+
+def restore_after_time_outs(snapshot: Snapshot) -> None:
+    """Declare global state that work changes for a while.
+
+    An interruption may arrive anywhere, even within the ``finally`` or the ``with`` that undoes a change.
+    """
+    _snapshots.append(snapshot)
 
 
 def within(seconds: float, work: Callable[[], Result]) -> Result | None:
     """The result of pure Python work, or None if it needs more than so many seconds of processor time.
 
-    It suits any thread, and limits may be nested. A single call into C is not cut short.
+    It suits any thread, and limits may be nested. A single call into C is not cut short. Where the watcher's
+    clock counts other threads too, work that was stopped before it had its own time is begun again.
 
     >>> within(5, lambda: 6 * 7)
     42
     """
+    allowance = seconds
+    while True:
+        restorers, began = [snapshot() for snapshot in _snapshots], time.thread_time()
+        # The settings of numpy and decimal are in the context, and are dropped with it.
+        if finished := copy_context().run(_attempt, allowance, work):
+            return finished[0]
+        used = time.thread_time() - began
+        for restore in restorers:
+            restore()
+        if used >= _OWN_SHARE * seconds:
+            _time_outs.note(seconds)
+            return None
+        # Half as much again as should be enough, if the other threads go on as they did.
+        allowance *= 1.5 * seconds / max(used, seconds / _MOST_GROWTH)
+
+
+def _attempt(seconds: float, work: Callable[[], Result]) -> tuple[Result] | None:
     limit = _Limit(seconds)
     try:
         try:
@@ -167,8 +221,7 @@ def within(seconds: float, work: Callable[[], Result]) -> Result | None:
     else:
         # Work that caught its interruption and went on cannot be trusted.
         if not limit.has_expired:
-            return result
-    _time_outs.note(seconds)
+            return (result,)
     return None
 
 

@@ -10,10 +10,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import mpmath
+import numpy as np
 import pytest
+import sympy as sp
 
 import markovdecon
 from markovdecon.compiled import storage
+from markovdecon.intervals.precision import current_bits, working_precision
 from markovdecon.symbolic import time_limits
 from markovdecon.symbolic.time_limits import remembered, time_outs, within
 
@@ -37,8 +41,11 @@ def test_waiting_uses_none_of_a_limit():
     assert time_outs() == 0
 
 
-@pytest.mark.skipif(not hasattr(time, "pthread_getcpuclockid"), reason="no clock for one thread")
-def test_another_threads_work_uses_none_of_a_limit():
+@pytest.mark.parametrize("has_own_clock", [True, False])
+def test_another_threads_work_uses_none_of_a_limit(has_own_clock, monkeypatch):
+    if not has_own_clock:
+        monkeypatch.delattr(time, "pthread_getcpuclockid", raising=False)
+
     def wait_for_another():
         other = threading.Thread(target=work_for, args=(0.2,))
         other.start()
@@ -46,6 +53,50 @@ def test_another_threads_work_uses_none_of_a_limit():
         return "finished"
 
     assert within(0.05, wait_for_another) == "finished"
+
+
+def test_without_a_clock_for_each_thread_busy_threads_change_no_outcome(monkeypatch):
+    monkeypatch.delattr(time, "pthread_getcpuclockid", raising=False)
+    with ThreadPoolExecutor(4) as pool:
+        found = pool.map(lambda needs: within(0.06, lambda: work_for(needs)), [0.03, 30, 30, 30])
+        assert list(found) == ["finished", None, None, None]
+    assert time_outs() == 3
+
+
+def test_a_time_out_undoes_the_settings_that_the_work_left_changed():
+    def careless():
+        mpmath.mp.prec = 999
+        np.seterr(all="raise")
+        sp.evaluate(False).__enter__()
+        working_precision(777).__enter__()
+        work_for(5)
+
+    def settings():
+        return mpmath.mp.prec, np.geterr(), str(sp.Symbol("x") * 0), current_bits()
+
+    before = settings()
+    assert within(0.01, careless) is None and settings() == before
+    with working_precision(100):
+        assert within(0.01, careless) is None and current_bits() == 100
+    assert arb_is_free()
+
+
+def arb_is_free():
+    other = threading.Thread(target=working_precision(64)(lambda: None), daemon=True)
+    other.start()
+    other.join(30)
+    return not other.is_alive()
+
+
+def test_arb_is_freed_wherever_the_interruption_lands():
+    def switching():
+        while True:
+            with working_precision(100), working_precision(200):
+                pass
+
+    before = current_bits()
+    for _ in range(40):
+        assert within(1e-4, switching) is None and current_bits() == before and arb_is_free()
 
 
 def test_each_thread_has_its_own_limit():
