@@ -12,7 +12,7 @@ from markovdecon.decoders.base import Decoder
 from markovdecon.errors import InputError, InvariantLawError
 from markovdecon.model.system import System, checked_actual
 from markovdecon.progress import task
-from markovdecon.results.estimate import Basis, Estimate
+from markovdecon.results.estimate import Basis, Estimate, as_upper_limit, is_upper_limit
 from markovdecon.results.tables import html_table, text_table
 from markovdecon.symbolic.exact import Seed, fixed_seed, real_number, whole_number
 
@@ -34,11 +34,10 @@ class Curves:
     excess: dict[str, tuple[Estimate | None, ...]] = field(default_factory=dict)
 
     def _table(self) -> list[list[str]]:
-        columns = self.bers | {f"{name} - {OPTIMUM}": gaps for name, gaps in self.excess.items()}
-        rows = (
-            [f"{snr:g}", *(str(bers[k] or "no limit") for bers in columns.values())]
-            for k, snr in enumerate(self.snr_db)
-        )
+        columns = {name: [str(ber or "no limit") for ber in bers] for name, bers in self.bers.items()}
+        for name, gaps in self.excess.items():
+            columns[f"{name} - {OPTIMUM}"] = list(map(_excess_text, self.bers[name], gaps))
+        rows = ([f"{snr:g}", *(cells[k] for cells in columns.values())] for k, snr in enumerate(self.snr_db))
         return [["SNR (dB)", *columns], *rows]
 
     def __repr__(self) -> str:
@@ -56,6 +55,12 @@ class Curves:
             for k, snr in enumerate(self.snr_db)
         ]
         return {"length": self.length, "seed": self.seed, "points": points}
+
+
+def _excess_text(ber: Estimate | None, excess: Estimate | None) -> str:
+    if ber is None or excess is None:
+        return "no limit"
+    return as_upper_limit(excess) if is_upper_limit(ber) else str(excess)
 
 
 def _plain(estimate: Estimate | None) -> dict[str, object] | None:

@@ -15,7 +15,7 @@ from markovdecon.analysis.theory import analyze
 from markovdecon.decoders.base import Decoder
 from markovdecon.errors import AccuracyError, InputError, InvariantLawError
 from markovdecon.model.system import System, checked_actual
-from markovdecon.results.estimate import Basis, Estimate, plain_fields
+from markovdecon.results.estimate import Basis, Estimate, is_upper_limit, plain_fields
 from markovdecon.symbolic.exact import Seed, fixed_seed, real_number
 
 _LOWEST_DB, _HIGHEST_DB, _WIDEST_DB = -20, 40, 8
@@ -90,13 +90,13 @@ class _Waterfall:
                     )
             slope = max(abs(excess(near + step) - excess(near)) / 3, 1e-9)
 
-            def blur(estimate: Estimate) -> float:
+            def half_width_db(estimate: Estimate) -> float:
                 """Roughly how many decibels an error bar spans on each side."""
                 return max(estimate.width / max(estimate.upper, 1e-300) / slope / 2, 1e-7)
 
-            tolerance = min(blur(at(near)), blur(at(near + step)), 0.03) / 10
+            tolerance = min(half_width_db(at(near)), half_width_db(at(near + step)), 0.03) / 10
             root = optimize.brentq(excess, near, near + step, xtol=tolerance)
-            margins = [m for k in range(48) if (m := 1.25 * 1.5**k * blur(at(root))) < _WIDEST_DB]
+            margins = [m for k in range(48) if (m := 1.25 * 1.5**k * half_width_db(at(root))) < _WIDEST_DB]
             lower = next((root - m for m in margins if at(root - m).lower > ber), None)
             upper = next((root + m for m in margins if at(root + m).upper < ber), None)
         if lower is None or upper is None:
@@ -153,6 +153,11 @@ def compare(
     a, b = (waterfall.at(waterfall.own) for waterfall in waterfalls)
     if not b.lower > 0:
         raise AccuracyError(f"the second BER, {b}, is too near 0 for a ratio")
+    if ber is None and is_upper_limit(a):
+        raise AccuracyError(
+            f"the first BER is {a}, so it has no value at which to measure the gap: give one as ber, or "
+            "simulate more symbols"
+        )
     ratio = Estimate(
         a.value / b.value, a.lower / b.upper * (1 - 1e-15), a.upper / b.lower * (1 + 1e-15), _weaker(a, b)
     )
@@ -247,6 +252,10 @@ def _search_options(
         w / 10 * (1 if x < low + w / 2 else -1) for x, w, (low, _) in zip(start, widths, limits, strict=True)
     ]
     simplex = [start, *([x + step * (i == j) for j, x in enumerate(start)] for i, step in enumerate(inward))]
-    blur = max(ber.width / ber.value if ber and ber.value else 0, 1e-9)
+    relative_width = max(ber.width / ber.value if ber and ber.value else 0, 1e-9)
     # Near its minimum the BER is quadratic in the parameters.
-    return {"xatol": max(math.sqrt(blur), 1e-4) * min(widths), "fatol": blur, "initial_simplex": simplex}
+    return {
+        "xatol": max(math.sqrt(relative_width), 1e-4) * min(widths),
+        "fatol": relative_width,
+        "initial_simplex": simplex,
+    }

@@ -12,11 +12,15 @@ from markovdecon.results.estimate import Estimate
 ENOUGH_FRAMES = 30
 # The upper bound allows for one more burst than was seen, of at least this many errors.
 UNSEEN_BURST = 8
+# The batches in a frame. More would say little more about the variance.
+MOST_PARTS = 32
+# A lower end below this share of the value is the gamma law's way of saying 0.
+_NEGLIGIBLE = 1e-3
 
 
 def parts_of(length: int) -> np.ndarray:
     """The edges that cut a frame into batches, each long against a burst."""
-    count = min(max(length // 200, 1), 32)
+    count = min(max(length // 200, 1), MOST_PARTS)
     return np.array([length * k // count for k in range(count + 1)], dtype=np.int64)
 
 
@@ -51,14 +55,16 @@ class Sums:
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(self.total + other.total, self.by_frame + other.by_frame, self.by_part + other.by_part)
 
-    def mean(self, frames: int, length: int, confidence: float, most: float = 1.0) -> Estimate:
-        """The cost per symbol, which is at most ``most``.
+    def mean(
+        self, frames: int, length: int, confidence: float, most: float = 1.0, parts: int | None = None
+    ) -> Estimate:
+        """The cost per symbol, which is at most ``most``. ``parts`` is for frames not cut by ``parts_of``.
 
         Errors come in bursts, so the variance is taken from frames or long batches. The interval is a
         gamma one (Fay and Feuer, 1997), which stays honest down to no errors at all.
         """
         size, total, level = frames * length, self.total, (1 + confidence) / 2
-        batches = frames if frames >= ENOUGH_FRAMES else frames * (len(parts_of(length)) - 1)
+        batches = frames if frames >= ENOUGH_FRAMES else frames * (parts or len(parts_of(length)) - 1)
         squares = self.by_frame / length if frames >= ENOUGH_FRAMES else self.by_part
         if batches > 1:
             variance = size * max(squares - total**2 / size, 0) / (batches - 1)
@@ -72,11 +78,16 @@ class Sums:
         upper = _gamma_quantile(total + burst, variance + burst**2, level)
         if total == most * size:
             lower = max(total - _gamma_quantile(burst, burst**2, level), 0)
-        return Estimate(total / size, min(lower, total) / size, min(upper / size, most), "statistical")
+        lower = min(lower, total) if lower >= _NEGLIGIBLE * total else 0.0
+        return Estimate(total / size, lower / size, min(upper / size, most), "statistical")
 
 
 def _gamma_quantile(mean: float, variance: float, level: float) -> float:
-    return float(gammaincinv(mean**2 / variance, level) * variance / mean) if mean and variance else mean
+    if not (mean and variance):
+        return mean
+    # A shape that underflows has all its quantiles at 0.
+    shape = mean**2 / variance
+    return float(gammaincinv(shape, level) * variance / mean) if shape else 0.0
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from markovdecon.cli.building import actual_of, decoders_of, numbers, system_of
 from markovdecon.cli.showing import check_outputs, write_outputs
 from markovdecon.errors import InputError
 from markovdecon.files.writing import as_json
-from markovdecon.results.estimate import Estimate
+from markovdecon.results.estimate import Estimate, is_upper_limit
 
 MOST_POINTS = 10_000
 _COLUMNS = ("value", "lower", "upper", "basis")
@@ -28,15 +28,17 @@ def _levels(text: str) -> list[float]:
 
 
 def _rows(curves: Curves) -> Iterator[list[object]]:
-    def cells(estimate: Estimate | None) -> list[object]:
-        return [estimate and getattr(estimate, column) for column in _COLUMNS]
+    def cells(estimate: Estimate | None, ber: Estimate | None) -> list[object]:
+        """Where the BER is only an upper limit, neither it nor its excess has a value."""
+        value, *others = (estimate and getattr(estimate, column) for column in _COLUMNS)
+        return [None if ber and is_upper_limit(ber) else value, *others]
 
     excess = ["excess", *(f"excess_{column}" for column in _COLUMNS[1:])] if curves.excess else []
     yield ["decoder", "snr_db", "ber", *_COLUMNS[1:], *excess]
     for name, bers in curves.bers.items():
         gaps = curves.excess.get(name, [None] * len(bers))
         for snr, ber, gap in zip(curves.snr_db, bers, gaps, strict=True):
-            yield [name, snr, *cells(ber), *cells(gap)[: len(excess)]]
+            yield [name, snr, *cells(ber, ber), *cells(gap, ber)[: len(excess)]]
 
 
 def run(options: Namespace) -> None:

@@ -1,15 +1,10 @@
 """Plots of decoders at work."""
 
-from collections.abc import Mapping
-from itertools import cycle
-
 import numpy as np
 import numpy.typing as npt
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from markovdecon.analysis.curves import Curves
-from markovdecon.analysis.theory import Theory
 from markovdecon.decoders.base import Decoder
 from markovdecon.decoders.rules import RuleDecoder, rule_code
 from markovdecon.decoders.steps import Interval
@@ -17,80 +12,9 @@ from markovdecon.errors import InputError
 from markovdecon.fitting.reconstruction import Reconstruction, can_reconstruct, reconstruct
 from markovdecon.model.arrays import checked_signal
 from markovdecon.model.encoders import Integrator
-from markovdecon.model.sources import level_array
 from markovdecon.plots.canvas import axes, literal
-from markovdecon.symbolic.exact import Seed
 
 _MOST_BARS = 200
-
-
-def plot_curves(curves: Curves, ax: Axes | None = None) -> Axes:
-    """BER against SNR: a line or a band where it is analytic, and points with intervals where simulated."""
-    ax = axes(ax, "SNR (dB)", "limit BER" if curves.length is None else f"BER of {curves.length:,} symbols")
-    for (name, bers), marker in zip(curves.bers.items(), cycle("os^Dv"), strict=False):
-        value, lower, upper = (
-            np.array([(b.value, b.lower, b.upper) if b else (np.nan,) * 3 for b in bers], dtype=float)
-            .reshape(-1, 3)
-            .T
-        )
-        if any(ber and ber.basis == "statistical" for ber in bers):
-            seen = np.where(value > 0, value, np.nan)
-            bars = ax.errorbar(
-                curves.snr_db,
-                seen,
-                (value - lower, upper - value),
-                fmt=f"{marker}:",
-                ms=4,
-                mfc="none",
-                capsize=2,
-                label=literal(name),
-            )
-            # With no error seen there is only an upper bound.
-            ax.plot(
-                curves.snr_db,
-                np.where(value == 0, upper, np.nan),
-                marker=7,
-                ls="none",
-                color=bars[0].get_color(),
-            )
-        else:
-            (line,) = ax.plot(
-                curves.snr_db, value, marker="." if len(value) < 3 else None, label=literal(name)
-            )
-            if (upper - lower > value / 1000).any():
-                ax.fill_between(curves.snr_db, lower, upper, color=line.get_color(), alpha=0.25, lw=0)
-    ax.set_yscale("log")
-    ax.legend()
-    return ax
-
-
-def plot_running_cber(
-    theory: Theory,
-    inputs: Mapping[str, npt.ArrayLike] | None = None,
-    length: int = 1000,
-    seed: Seed = 1,
-    ax: Axes | None = None,
-) -> Axes:
-    """The CBER of the first K symbols of some inputs.
-
-    By default: two random ones, and one that alternates.
-    """
-    source = theory.decoder.system.source
-    if inputs is None:
-        first, second = np.split(source.sample(2 * length, seed), 2)
-        inputs = {
-            "a random input": first,
-            "another": second,
-            "alternating": np.resize(level_array(source)[:2], length),
-        }
-    ax = axes(ax, "symbols K", "CBER of the first K symbols")
-    for name, symbols in inputs.items():
-        chances = theory.error_probabilities(symbols)
-        steps = np.arange(1, len(chances) + 1)
-        ax.plot(steps, np.cumsum(chances) / steps, label=literal(name))
-    ax.axhline(theory.ber().value, color="black", ls="--", lw=1, label="limit BER")
-    ax.legend()
-    return ax
 
 
 def _one_trace(samples: npt.ArrayLike, gaps: bool = False) -> np.ndarray:

@@ -19,7 +19,7 @@ from markovdecon.markov.processes.base import MarkovProcess
 from markovdecon.markov.processes.environment import form_of
 from markovdecon.markov.processes.wrapping import process_of
 from markovdecon.markov.traces import grid_for
-from markovdecon.plots.canvas import axes, literal
+from markovdecon.plots.canvas import axes, legible, literal
 
 # The number of bins on an axis, and the width in bins over which a density is smoothed.
 _BINS, _SMOOTHING = 400, 4
@@ -51,7 +51,7 @@ def _finite_masses(kernel: FiniteForm, law: np.ndarray, ax: Axes | None) -> Axes
     ax.stairs(law, np.arange(kernel.size + 1) - 0.5, fill=True)
     if kernel.size <= 30:
         ax.set_xticks(range(kernel.size), list(map(literal, kernel.labels)), rotation=45 * (kernel.size > 8))
-    return ax
+    return legible(ax)
 
 
 def _lattice_masses(kernel: DescribedForm, ax: Axes | None) -> Axes:
@@ -62,7 +62,7 @@ def _lattice_masses(kernel: DescribedForm, ax: Axes | None) -> Axes:
     if not kernel.has_level:
         ax = axes(ax, literal(kernel.notation.memory), "invariant probability")
         ax.bar(names, masses.sum(axis=0))
-        return ax
+        return legible(ax)
     levels = np.array(grid.window.levels())
     shown, base = masses.sum(axis=1) > 1e-7 * masses.max(), np.zeros(len(levels))
     ax = axes(ax, literal(kernel.level), "invariant probability", whole_x=True)
@@ -72,7 +72,7 @@ def _lattice_masses(kernel: DescribedForm, ax: Axes | None) -> Axes:
         base = base + column
     if 1 < len(kernel.phases) <= 10:
         ax.legend()
-    return ax
+    return legible(ax)
 
 
 def _chosen(
@@ -122,7 +122,7 @@ def _on_a_line(kernel: DescribedForm, cloud: Cloud, real: RealCoordinate, ax: Ax
     ax.set_ylim(bottom=0)
     if kernel.has_level or len(kernel.phases) > 1:
         ax.legend(ncols=1 + len(ax.lines) // 7)
-    return ax
+    return legible(ax)
 
 
 def _on_a_plane(cloud: Cloud, reals: list[RealCoordinate], ax: Axes | None) -> Axes:
@@ -131,7 +131,7 @@ def _on_a_plane(cloud: Cloud, reals: list[RealCoordinate], ax: Axes | None) -> A
     if not cloud.has_density:
         ax.plot(across[::128], up[::128], ".", ms=1, alpha=0.4)
         ax.set_title("states drawn from the invariant law")
-        return ax
+        return legible(ax)
     edges = [_edges(values, real) for values, real in zip((across, up), reals, strict=True)]
     heights = gaussian_filter(np.histogram2d(across, up, edges, density=True)[0], _SMOOTHING)
     # A density may be unbounded at an edge, so the colours follow its bulk.
@@ -140,4 +140,4 @@ def _on_a_plane(cloud: Cloud, reals: list[RealCoordinate], ax: Axes | None) -> A
         *map(_middles, edges), heights.T, np.linspace(0, top, 21), cmap="Blues", extend="max"
     )
     ax.figure.colorbar(filled, ax=ax, label="invariant density", format="%.2g")
-    return ax
+    return legible(ax)

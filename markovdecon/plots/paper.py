@@ -13,7 +13,8 @@ from markovdecon.decoders.optimal import BCJR, CausalBCJR
 from markovdecon.decoders.rules import OneState, TwoStates
 from markovdecon.model.channels import GaussianChannel
 from markovdecon.model.system import System
-from markovdecon.plots.decoding import plot_curves, plot_trellis
+from markovdecon.plots.curves import plot_curves
+from markovdecon.plots.decoding import plot_trellis
 
 SNR_DB, LENGTH = range(-8, 15, 2), 100
 

@@ -18,7 +18,7 @@ from markovdecon.markov.processes.hybrid_kernel import HybridKernel
 from markovdecon.markov.processes.lattice_chains import PhasedChain
 from markovdecon.markov.processes.wrapping import process_of
 from markovdecon.markov.traces import distances
-from markovdecon.plots.canvas import axes, literal
+from markovdecon.plots.canvas import axes, legible, literal
 from markovdecon.symbolic.exact import whole_number
 
 MOST_DRAWN_STATES = 100
@@ -66,7 +66,7 @@ def plot_drift(process: MarkovProcess, function: object = None, ax: Axes | None 
     if certificate is not None and form.has_level:
         ax.axhline(-float(certificate.epsilon), color="black", ls="--", lw=1, label="-ε")
     ax.legend(ncols=2)
-    return ax
+    return legible(ax)
 
 
 def _shown_memories(kernel: PhasedChain | HybridKernel, count: int) -> Sequence[sp.Expr]:
@@ -135,4 +135,4 @@ def plot_chain(chain: FiniteChain, ax: Axes | None = None) -> Axes:
         )
     ax.margins(0.12)
     ax.set_axis_off()
-    return ax
+    return legible(ax)

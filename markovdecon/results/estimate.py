@@ -2,7 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from decimal import (
+    MAX_EMAX,
+    MIN_EMIN,
+    ROUND_CEILING,
+    ROUND_FLOOR,
+    ROUND_HALF_EVEN,
+    Context,
+    Decimal,
+    localcontext,
+)
 from typing import Literal, SupportsFloat
 
 Basis = Literal["enclosure", "numerical", "statistical"]
@@ -15,9 +24,12 @@ class Estimate:
     ``"enclosure"`` is rigorous, truncation and rounding included. ``"numerical"`` comes from
     refinement, and has passed an independent check. ``"statistical"`` is a confidence interval. The three
     numbers are floats, unless more than 15 ``digits`` were asked for: then they are sympy Floats.
+    Where the interval runs up from 0, its value says little, and only the upper limit is printed.
 
     >>> 0.3 in Estimate(0.25, 0.2, 0.35, "statistical")
     True
+    >>> print(Estimate(1e-17, 0.0, 6e-5, "statistical"))
+    at most 0.00006 (statistical)
     """
 
     value: float
@@ -41,14 +53,18 @@ class Estimate:
         if self.upper == math.inf or self.lower == -math.inf:
             ends = "" if self.lower == self.upper else f" in [{self.lower:.6g}, {self.upper:.6g}]"
             return f"{self.value:.6g}{ends} ({self.basis})"
+        if is_upper_limit(self):
+            return as_upper_limit(self)
         radius = max(self.upper - self.value, self.value - self.lower)
         if self.basis == "statistical" or radius > abs(self.value) / 1000:
             ends = f"{_rounded(self.lower, ROUND_FLOOR)}, {_rounded(self.upper, ROUND_CEILING)}"
             return f"{float(self.value):.6g} in [{ends}] ({self.basis})"
-        shown = self.digits or 12
-        text = f"{Decimal(str(self.value)):.{shown}g}"
+        shown, value = self.digits or 12, _decimal(self.value)
+        with localcontext(_context(shown, ROUND_HALF_EVEN)):
+            text = f"{value:.{shown}g}"
         # The printed bar is about the printed value, so it covers the digits dropped.
-        bar = Decimal(str(radius)) + abs(Decimal(text) - Decimal(str(self.value)))
+        with localcontext(_context(6, ROUND_CEILING)):
+            bar = _decimal(radius) + (max(Decimal(text), value) - min(Decimal(text), value))
         return f"{text} ± {_rounded(bar, ROUND_CEILING, 2)} ({self.basis})"
 
     def to_dict(self) -> dict[str, object]:
@@ -65,13 +81,33 @@ class Estimate:
         }
 
 
+def is_upper_limit(estimate: Estimate) -> bool:
+    """Whether the interval runs up from 0, so that the truth may be any number of times below the value."""
+    return bool(not estimate.lower and 0 < estimate.upper < math.inf)
+
+
+def as_upper_limit(estimate: Estimate) -> str:
+    """The upper end alone, as text."""
+    return f"at most {_rounded(estimate.upper, ROUND_CEILING)} ({estimate.basis})"
+
+
 def plain_fields(result: object) -> dict[str, object]:
     """A result's fields, with each Estimate as a dict."""
     return {name: x.to_dict() if isinstance(x, Estimate) else x for name, x in vars(result).items()}
 
 
+def _decimal(number: SupportsFloat) -> Decimal:
+    # The text of numpy's floats depends on its print options.
+    return Decimal(repr(float(number)) if isinstance(number, float) else str(number))
+
+
+def _context(digits: int, rounding: str) -> Context:
+    """With nothing left to the defaults, which are the user's to set."""
+    return Context(digits, rounding, MIN_EMIN, MAX_EMAX, capitals=1, clamp=0, flags=[], traps=[])
+
+
 def _rounded(number: SupportsFloat, rounding: str, digits: int = 6) -> str:
-    return f"{Context(prec=digits, rounding=rounding).create_decimal(str(number)):g}"
+    return f"{_context(digits, rounding).create_decimal(_decimal(number)):g}"
 
 
 def around(value: float, radius: float, basis: Basis = "numerical") -> Estimate:

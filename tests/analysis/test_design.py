@@ -4,11 +4,11 @@ from subjects import GAUSS, Differences, Hysteresis, Threshold, paper_system, th
 import markovdecon as md
 
 
-class Opaque(md.OneState):
-    """One State, whose own decode hides its rule from the analysis."""
+class Opaque(md.Decoder):
+    """One State, with its rule hidden from the analysis."""
 
     def decode(self, samples):
-        return super().decode(samples)
+        return md.OneState(self.system).decode(samples)
 
 
 def test_compare():
