@@ -1,50 +1,82 @@
 """A simulation's progress, stored as JSON."""
 
-import contextlib
-import inspect
 import json
-import re
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple, cast
 
 import numpy as np
 
+from markovdecon.analysis.experiment import Experiment
+from markovdecon.analysis.identity import Identity, differences, identity, settled
+from markovdecon.analysis.old_checkpoints import identity_in_version_1
 from markovdecon.analysis.tally import Sums, Tally
 from markovdecon.compiled.storage import digest, replacing
 from markovdecon.errors import InputError
-from markovdecon.model.encoders import unset_fields
 
-FORMAT, VERSION = "markovdecon-checkpoint", 1
+FORMAT, VERSION = "markovdecon-checkpoint", 2
 _MOST_BYTES = 10_000_000
+_TRIAL_SYMBOLS = 4096
+# How many differences an error names.
+_MOST_NAMED = 4
 
 
 class Checkpoint(NamedTuple):
     """All that decides a simulation's counts, and the counts so far."""
 
+    version: int
     experiment: dict[str, object]
     tally: Tally
 
+    @property
+    def seed(self) -> int:
+        return cast(int, self.experiment["seed"])
 
-def identity(part: object) -> object:
-    """A decoder or a part of a system as plain data: its class, its parameters, and a user's source code."""
-    if isinstance(part, list | tuple | np.ndarray):
-        return [identity(item) for item in (part.tolist() if isinstance(part, np.ndarray) else part)]
-    if not any(base.__module__.startswith("markovdecon.") for base in type(part).__mro__):
-        with contextlib.suppress(TypeError, ValueError):
-            return repr(float(cast(float, part)))
-        return re.sub(r" at 0x\w+", "", repr(part))
-    own = [
-        base
-        for base in type(part).__mro__
-        if base.__module__.split(".")[0] not in ("markovdecon", "abc", "builtins")
-    ]
-    names = [field.name for field in fields(part)] if is_dataclass(part) and not own else vars(part)
-    public = [name for name in names if not name.startswith("_") and name not in unset_fields(part)]
-    described: dict[str, object] = {name: identity(getattr(part, name)) for name in public}
-    with contextlib.suppress(OSError, TypeError):
-        described |= {"source code": digest([inspect.getsource(base) for base in own])} if own else {}
-    return {"class": type(part).__name__, **described}
+
+def description(experiment: Experiment, stopping_rule: dict[str, object]) -> dict[str, object]:
+    """All that decides the counts. A trial catches changes that are out of sight, as in a data file."""
+    before = _identity_of(experiment)
+    samples = next(experiment.chunks(0)).samples.ravel()[: min(experiment.length, _TRIAL_SYMBOLS)]
+    # The last bits of a sample may differ from one machine to another.
+    with np.errstate(over="ignore"):
+        rounded = samples.astype(np.float32).tolist()
+    decisions = np.asarray(experiment.decoder.decode(samples), dtype=float).tolist()
+    return {
+        "parts": settled(before, _identity_of(experiment)),
+        "trial samples": digest(rounded),
+        "trial decisions": digest(decisions),
+        "inputs": None if experiment.message is None else digest(experiment.message.tolist()),
+        "length": experiment.length,
+        "seed": experiment.seed,
+        **stopping_rule,
+    }
+
+
+def _identity_of(experiment: Experiment) -> Identity:
+    is_matched = experiment.actual is experiment.decoder.system
+    return identity({"decoder": experiment.decoder} | ({} if is_matched else {"actual": experiment.actual}))
+
+
+def _in_version_1(experiment: Experiment, described: dict[str, object]) -> dict[str, object]:
+    """The description that a file of version 1 would hold."""
+    is_matched = experiment.actual is experiment.decoder.system
+    return {
+        "decoder": identity_in_version_1(experiment.decoder),
+        "actual system": None if is_matched else identity_in_version_1(experiment.actual),
+        **{name: value for name, value in described.items() if name not in ("parts", "trial samples")},
+    }
+
+
+def tally_in(stored: Checkpoint, experiment: Experiment, described: dict[str, object], path: Path) -> Tally:
+    """The stored counts, if they belong to this experiment."""
+    expected = _in_version_1(experiment, described) if stored.version == 1 else dict(described)
+    parts = cast(Identity, stored.experiment.get("parts", {})), cast(Identity, expected.pop("parts", {}))
+    differing = differences(*parts)
+    differing += [name for name, value in expected.items() if stored.experiment.get(name) != value]
+    if differing:
+        named = ", ".join(differing[:_MOST_NAMED]) + " and more" * (len(differing) > _MOST_NAMED)
+        raise InputError(f"{path} is the checkpoint of another experiment: it differs in {named}")
+    return stored.tally
 
 
 def read(path: Path) -> Checkpoint | None:
@@ -61,28 +93,21 @@ def read(path: Path) -> Checkpoint | None:
         raise InputError(
             f"{path} is not a checkpoint, or is damaged; it was left as it is. Name another file"
         )
-    if stored.get("version") != VERSION:
+    if stored.get("version") not in (1, VERSION):
         raise InputError(
-            f"{path} has format version {stored.get('version')}; this release reads version {VERSION}"
+            f"{path} has format version {stored.get('version')}; this release reads versions 1 and {VERSION}"
         )
     if stored.get("checksum") != _checksum(stored):
         raise InputError(f"{path} is damaged or was edited; it was left as it is. Name another file")
     counts = stored["tally"]
-    sums = Sums(**counts["errors"]), Sums(**counts["squared_errors"])
-    return Checkpoint(stored["experiment"], Tally(counts["blocks"], counts["frames"], *sums))
+    tally = Tally(
+        counts["blocks"], counts["frames"], Sums(**counts["errors"]), Sums(**counts["squared_errors"])
+    )
+    return Checkpoint(stored["version"], stored["experiment"], tally)
 
 
 def _checksum(stored: dict[str, object]) -> str:
     return digest(json.dumps([stored.get("experiment"), stored.get("tally")], sort_keys=True))
-
-
-def tally_in(stored: Checkpoint, experiment: dict[str, object], path: Path) -> Tally:
-    """The stored counts, if they belong to this experiment."""
-    if differing := [name for name, value in experiment.items() if stored.experiment.get(name) != value]:
-        raise InputError(
-            f"{path} is the checkpoint of another experiment: it differs in {', '.join(differing)}"
-        )
-    return stored.tally
 
 
 def write(path: Path, experiment: dict[str, object], tally: Tally) -> None:

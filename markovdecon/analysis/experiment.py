@@ -1,12 +1,13 @@
 """The work of a simulation, in blocks that can run anywhere and in any order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from markovdecon.analysis.tally import Sums, Tally, parts_of
+from markovdecon.analysis.unfinished import RunningCounts
 from markovdecon.compiled.jitting import jit_unless_small
 from markovdecon.compiled.scratch import scratch
 from markovdecon.decoders.base import CompiledDecoder, Decoder, decided_indices, runs_compiled, session_of
@@ -17,6 +18,7 @@ from markovdecon.model.encoders import traced_encoder
 from markovdecon.model.hooks import is_overridden
 from markovdecon.model.sources import draw_indices, exact_levels, indices_of, level_array, symbols_at
 from markovdecon.model.system import System, unmodelled_hooks
+from markovdecon.runtime.stopping import stop_if_asked
 
 # Symbols at a time: few enough to stay in the processor's cache. Stored checkpoints depend on it.
 CHUNK = 2**18
@@ -64,9 +66,6 @@ class Experiment:
     def blocks(self) -> int | None:
         return None if self.frames is None else -(-self.frames // self.frames_per_block())
 
-    def run(self, blocks: range) -> list[Tally]:
-        return [self._tally(block) for block in blocks]
-
     def chunks(self, block: int) -> Iterator[Chunk]:
         """A block, cut along time into chunks. The samples of each are overwritten by the next."""
         full = self.frames_per_block()
@@ -92,6 +91,7 @@ class Experiment:
             yield Chunk(indices, outputs)
 
     def _users_frame(self, rng: np.random.Generator) -> Chunk:
+        stop_if_asked()
         system, name = self.actual, type(self.actual).__name__
         if self.message is None:
             sent, origin = system.transmit(self.length, rng), f"{name}.transmit"
@@ -127,7 +127,7 @@ class Experiment:
     def _by_decode(self, block: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Symbols and decisions as values, frame by frame, which asks the least of a user's ``decode``."""
         sent, samples = self._whole(block)
-        decided = [np.asarray(self.decoder.decode(frame), dtype=float) for frame in samples.copy()]
+        decided = [self._users_decisions(frame) for frame in samples.copy()]
         if bad := [
             frame.shape for frame in decided if frame.shape != (self.length,) or not np.isfinite(frame).all()
         ]:
@@ -137,6 +137,10 @@ class Experiment:
                 f"shape {bad[0]}"
             )
         yield symbols_at(self.actual.source, sent).astype(float), np.array(decided)
+
+    def _users_decisions(self, frame: np.ndarray) -> np.ndarray:
+        stop_if_asked()
+        return np.asarray(self.decoder.decode(frame), dtype=float)
 
     def _outcomes(self, block: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Symbols and decisions: as indices if ``_counts_indices``, and otherwise as values."""
@@ -155,8 +159,10 @@ class Experiment:
         is_shared = levels == exact_levels(self.decoder.system.source)
         return runs_compiled(self.decoder) and is_shared and len(levels) == 2
 
-    def _tally(self, block: int) -> Tally:
+    def tally(self, block: int, running: RunningCounts) -> Tally:
+        """A block's counts. Those of a long frame are noted in ``running`` as they come."""
         edges, done, counts_indices = parts_of(self.length), 0, self._counts_indices()
+        squared_gap = float(np.ptp(level_array(self.actual.source))) ** 2
         errors, squares = np.zeros((2, 0, 0))
         for sent, decided in self._outcomes(block):
             if not len(errors):
@@ -164,12 +170,17 @@ class Experiment:
             local_edges = np.minimum(np.maximum(edges - done, 0), sent.shape[1])
             _count(sent, decided, local_edges, errors)
             if not counts_indices:
-                running = np.c_[np.zeros(len(sent)), np.cumsum((decided - sent) ** 2, axis=1)]
-                squares += np.diff(running[:, local_edges])
+                cumulative = np.c_[np.zeros(len(sent)), np.cumsum((decided - sent) ** 2, axis=1)]
+                squares += np.diff(cumulative[:, local_edges])
             done += sent.shape[1]
+            if self.length > CHUNK:
+                wrong = float(errors.sum())
+                running.note(done, wrong, wrong * squared_gap if counts_indices else float(squares.sum()))
         counts = Sums.of(errors, edges)
-        if counts_indices:
-            return Tally(
-                1, len(errors), counts, counts.times(float(np.ptp(level_array(self.actual.source))) ** 2)
-            )
-        return Tally(1, len(errors), counts, Sums.of(squares, edges))
+        squared_errors = counts.times(squared_gap) if counts_indices else Sums.of(squares, edges)
+        return Tally(1, len(errors), counts, squared_errors)
+
+    def shortened(self, length: int) -> "Experiment":
+        """One frame, with only the first symbols."""
+        message = None if self.message is None else self.message[:length]
+        return replace(self, length=length, frames=1, message=message)

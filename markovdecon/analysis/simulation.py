@@ -2,21 +2,20 @@
 
 import os
 import time
-from collections import deque
-from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import Executor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 import numpy.typing as npt
 
 from markovdecon.analysis import checkpoints
-from markovdecon.analysis.experiment import Experiment
+from markovdecon.analysis.experiment import CHUNK, Experiment
+from markovdecon.analysis.scheduling import Schedule
 from markovdecon.analysis.tally import Tally
-from markovdecon.compiled.storage import digest
+from markovdecon.analysis.unfinished import RunningCounts, cut_to_one_length
 from markovdecon.decoders.base import Decoder, runs_compiled
 from markovdecon.errors import InputError
 from markovdecon.model.sources import indices_of, level_array
@@ -24,9 +23,10 @@ from markovdecon.model.system import MOST_SAMPLES, System, checked_actual, unmod
 from markovdecon.results.estimate import Estimate, plain_fields
 from markovdecon.symbolic.exact import Seed, fixed_seed, real_number, whole_number
 
-_SAVE_EVERY = 1.0
-# A task grows until it takes about this many seconds.
-_TASK_SECONDS = 0.1
+# In seconds: often enough that a crash loses little, and that progress looks smooth.
+_SAVE_EVERY, _SHOW_EVERY = 1.0, 0.1
+# If time runs out before anything is counted, ever longer frames are tried for this many seconds more.
+_SECONDS_FOR_A_SHORT_FRAME, _SHORTEST_FRAME = 0.2, 1024
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,7 @@ def simulate(
     The run stops at the first limit reached: ``frames``, ``errors``, a relative half-width
     ``precision``, or ``seconds``. With no limit it sends 1,000 frames. A seed gives the same counts with
     any number of ``workers`` and any ``executor``. A run with a ``checkpoint`` file resumes from it.
+    If ``seconds`` run out before any long frame ends, the result is for shorter frames: see its ``length``.
     The samples come from the system ``actual``, if that is not the one that the decoder was built for.
 
     >>> from markovdecon import GaussianChannel, OneState, System
@@ -94,30 +95,37 @@ def simulate(
     limits = _Limits(frames, errors, precision, seconds, confidence).checked()
     path = None if checkpoint is None else Path(checkpoint)
     stored = checkpoints.read(path) if path else None
-    resumed_seed = cast(int, stored.experiment["seed"]) if stored and seed is None else seed
+    resumed_seed = stored.seed if stored and seed is None else seed
     experiment = _experiment(decoder, length, limits.frames, resumed_seed, inputs, actual)
     workers, tally, began = whole_number(workers, "workers", 1, 4096), Tally(), time.monotonic()
-    with ExitStack() as stack:
-        if path:
-            described = _described(experiment, limits)
-            tally = checkpoints.tally_in(stored, described, path) if stored else tally
-            checkpoints.write(path, described, tally)
-            stack.callback(lambda: checkpoints.write(path, described, tally))
-        if executor is None and workers > 1:
-            executor = stack.enter_context(ThreadPoolExecutor(workers))
-        elif executor is not None and workers == 1:
-            workers = max(os.cpu_count() or 1, 8)
-        blocks = stack.enter_context(closing(_tallies(experiment, tally.blocks, executor, workers)))
-        saved, shown = began, 0.0
-        while not (reason := limits.reached(experiment, tally, time.monotonic() - began)):
-            tally += next(blocks)
-            if path and time.monotonic() > saved + _SAVE_EVERY:
-                checkpoints.write(path, described, tally)
-                saved = time.monotonic()
-            if progress and time.monotonic() > shown + 0.1:
-                progress(_result(experiment, tally, confidence, None))
-                shown = time.monotonic()
-    return _result(experiment, tally, confidence, reason)
+    if path:
+        described = checkpoints.description(experiment, limits.stopping_rule())
+        tally = checkpoints.tally_in(stored, experiment, described, path) if stored else tally
+        checkpoints.write(path, described, tally)
+    if reason := limits.reached(experiment, tally, time.monotonic() - began):
+        return _result(experiment, tally, confidence, reason)
+    schedule, saved, shown = Schedule(experiment, tally.blocks, seconds, executor, workers), began, 0.0
+    try:
+        with ExitStack() as stack:
+            stack.enter_context(closing(schedule))
+            if path:
+                stack.callback(lambda: checkpoints.write(path, described, tally))
+            for counted in schedule.tallies():
+                tally += counted
+                if path and time.monotonic() > saved + _SAVE_EVERY:
+                    checkpoints.write(path, described, tally)
+                    saved = time.monotonic()
+                if progress and time.monotonic() > shown + _SHOW_EVERY:
+                    progress(_result(experiment, tally, confidence, None))
+                    shown = time.monotonic()
+                if reason := limits.reached(experiment, tally, time.monotonic() - began):
+                    break
+    except KeyboardInterrupt as interruption:
+        if so_far := _so_far(experiment, tally, schedule.unfinished, confidence, None):
+            interruption.add_note(f"Counted so far: {so_far}")
+        raise
+    found = _so_far(experiment, tally, schedule.unfinished, confidence, reason or "seconds")
+    return found or _on_a_short_frame(experiment, confidence)
 
 
 @dataclass(frozen=True)
@@ -138,6 +146,11 @@ class _Limits:
             if (value := getattr(self, name)) is not None and not 0 < real_number(value, name) < most:
                 raise InputError(f"{name} must be above 0 and below {most:g}, not {value}")
         return replace(self, **(counts or ({} if self.precision or self.seconds else {"frames": 1000})))
+
+    def stopping_rule(self) -> dict[str, object]:
+        """The limits that decide the counts, as plain data."""
+        precision = self.precision and [float(self.precision), float(self.confidence)]
+        return {"frames": self.frames, "errors": self.errors, "precision": precision}
 
     def reached(self, experiment: Experiment, tally: Tally, elapsed: float) -> str | None:
         if not tally.frames:
@@ -175,66 +188,38 @@ def _experiment(
     return Experiment(decoder, system, length, frames, fixed_seed(seed), message)
 
 
-def _described(experiment: Experiment, limits: _Limits) -> dict[str, object]:
-    """All that decides the counts.
-
-    A trial's decisions catch changes that the decoder's parameters do not show.
-    """
-    samples = next(experiment.chunks(0)).samples.ravel()[: min(experiment.length, 4096)]
-    is_matched = experiment.actual is experiment.decoder.system
-    return {
-        "decoder": checkpoints.identity(experiment.decoder),
-        "actual system": None if is_matched else checkpoints.identity(experiment.actual),
-        "trial decisions": digest(np.asarray(experiment.decoder.decode(samples), dtype=float).tolist()),
-        "inputs": None if experiment.message is None else digest(experiment.message.tolist()),
-        "length": experiment.length,
-        "seed": experiment.seed,
-        "frames": limits.frames,
-        "errors": limits.errors,
-        "precision": limits.precision and [float(limits.precision), float(limits.confidence)],
-    }
+def _so_far(
+    experiment: Experiment,
+    tally: Tally,
+    unfinished: list[RunningCounts],
+    confidence: float,
+    reason: str | None,
+) -> Simulation | None:
+    """The result of the whole frames, or failing any, that of the unfinished ones."""
+    if tally.frames:
+        return _result(experiment, tally, confidence, reason)
+    if cut := cut_to_one_length(unfinished):
+        return _result(experiment.shortened(cut.length), cut.tally, confidence, reason, cut.parts)
+    return None
 
 
-def _tallies(
-    experiment: Experiment, first: int, executor: Executor | None, workers: int
-) -> Generator[Tally, None, None]:
-    """Each block's tally, in order, whichever finishes first."""
-    size, end = 1, experiment.blocks() or 2**62
-
-    def tasks() -> Iterator[range]:
-        begin = first
-        while begin < end:
-            blocks = range(begin, min(begin + min(size, max((end - begin) // (2 * workers), 1)), end))
-            yield blocks
-            begin = blocks.stop
-
-    if executor is None:
-        for blocks in tasks():
-            yield from experiment.run(blocks)
-        return
-    pending: deque[Future[tuple[list[Tally], float]]] = deque()
-    try:
-        for task in tasks():
-            pending.append(executor.submit(_timed, experiment, task))
-            if len(pending) >= 2 * workers:
-                tallies, elapsed = pending.popleft().result()
-                size = max(min(2 * size, int(len(tallies) * _TASK_SECONDS / elapsed)), 1)
-                yield from tallies
-        while pending:
-            yield from pending.popleft().result()[0]
-    finally:
-        for future in pending:
-            future.cancel()
+def _on_a_short_frame(experiment: Experiment, confidence: float) -> Simulation:
+    """A decoder that needs the whole message has decided nothing of a frame in which it was stopped."""
+    end, shortened = time.monotonic() + _SECONDS_FOR_A_SHORT_FRAME, experiment.shortened(_SHORTEST_FRAME)
+    while True:
+        tally = shortened.tally(0, RunningCounts())
+        if time.monotonic() > end or 2 * shortened.length > CHUNK:
+            return _result(shortened, tally, confidence, "seconds")
+        shortened = experiment.shortened(2 * shortened.length)
 
 
-def _timed(experiment: Experiment, blocks: range) -> tuple[list[Tally], float]:
-    began = time.perf_counter()
-    return experiment.run(blocks), max(time.perf_counter() - began, 1e-6)
-
-
-def _result(experiment: Experiment, tally: Tally, confidence: float, reason: str | None) -> Simulation:
+def _result(
+    experiment: Experiment, tally: Tally, confidence: float, reason: str | None, parts: int | None = None
+) -> Simulation:
     shape = tally.frames, experiment.length
     levels = np.r_[level_array(experiment.actual.source), level_array(experiment.decoder.system.source)]
     most = max(float(np.ptp(levels)) ** 2, tally.squared_errors.total / max(tally.errors.total, 1))
-    rates = tally.errors.mean(*shape, confidence), tally.squared_errors.mean(*shape, confidence, most)
-    return Simulation(*rates, int(tally.errors.total), *shape, experiment.seed, confidence, reason)
+    ber = tally.errors.mean(*shape, confidence, parts=parts)
+    mean_square_error = tally.squared_errors.mean(*shape, confidence, most, parts)
+    errors = int(tally.errors.total)
+    return Simulation(ber, mean_square_error, errors, *shape, experiment.seed, confidence, reason)

@@ -46,7 +46,7 @@ def _threads(client: "Client") -> int:
 
 
 class _Watched(Future[Result]):
-    """A task's result, which is not waited for once no worker is left to give it."""
+    """A task's result. A wait for it that times out becomes an error once no worker is left to give it."""
 
     def __init__(self, task: Future[Result], client: "Client") -> None:
         super().__init__()
@@ -55,14 +55,16 @@ class _Watched(Future[Result]):
     def cancel(self) -> bool:
         return self._task.cancel()
 
+    def done(self) -> bool:
+        return self._task.done()
+
     def result(self, timeout: float | None = None) -> Result:
-        while True:
-            try:
-                return self._task.result(1)
-            except TimeoutError:
-                if self._task.done():
-                    return self._task.result()
+        try:
+            return self._task.result(timeout)
+        except TimeoutError:
+            if not self._task.done():
                 _threads(self._client)
+            raise
 
 
 class _ByValue(Executor):

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from markovdecon.analysis.simulation import simulate
 from markovdecon.cli.building import actual_of, decoder_of, heading, heading_fields, system_of
 from markovdecon.cli.cluster import cluster
-from markovdecon.cli.showing import progress_bar
+from markovdecon.cli.showing import progress_bar, tell
 from markovdecon.files.writing import as_json
 
 
@@ -30,6 +30,9 @@ def run(options: Namespace) -> None:
             progress=lambda run: show(run.frames, options.frames, f"{run.errors:,} errors, BER {run.ber}"),
             **settings,
         )
+    if options.length and result.length < options.length:
+        unsaved = "; the checkpoint holds whole frames only" if options.checkpoint else ""
+        tell(f"the time ran out before any frame ended, so these counts are of shorter frames{unsaved}")
     if options.json:
         print(as_json({**heading_fields(options, decoder, actual), **result.to_dict()}))
         return

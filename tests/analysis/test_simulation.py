@@ -148,7 +148,7 @@ def test_foreign_checkpoints_are_refused_and_left_alone(tmp_path):
     assert path.read_text() == saved
     for text, cause in [
         (saved[:99], "damaged"),
-        (saved.replace('"version": 1', '"version": 9'), "version 9"),
+        (saved.replace('"version": 2', '"version": 9'), "version 9"),
         (saved.replace('"blocks": 1', '"blocks": 2'), "edited"),
     ]:
         path.write_text(text)
