@@ -157,6 +157,7 @@ class _Deriver:
                 notation.space,
                 tuple(m for k in range(len(states.nodes)) for m in moves_from(k, symbol, notation.phases)),
                 None if self._is_lattice else self._setting.noise,
+                keeps_noise=not self._is_closed,
             )
             for symbol in self._symbols
         )

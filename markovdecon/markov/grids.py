@@ -5,7 +5,7 @@ class (Kemeny and Snell, *Finite Markov Chains*, 1960).
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import sympy as sp
@@ -36,6 +36,13 @@ class Grid(Protocol):
     def solve(self, matrix: sparse.csr_array, inside: np.ndarray, source: np.ndarray) -> np.ndarray: ...
 
 
+@runtime_checkable
+class FindsLimits(Protocol):
+    """A grid that has its own way to ``long_run``."""
+
+    def limit(self, matrix: sparse.csr_array, start: np.ndarray | None) -> np.ndarray: ...
+
+
 def _by_iteration(matrix: sparse.csr_array, start: np.ndarray | None) -> np.ndarray | None:
     """The limit, if the process forgets its start so quickly that iterating beats solving.
 
@@ -62,13 +69,20 @@ def stands_still(law: np.ndarray, before: np.ndarray) -> bool:
 
 def long_run(grid: Grid, matrix: sparse.csr_array, start: np.ndarray | None) -> np.ndarray:
     """The Cesàro limit of the law from ``start``. Without a start, the one invariant law."""
+    if isinstance(grid, FindsLimits):
+        return grid.limit(matrix, start)
     if matrix.shape[0] > 200 and (law := _by_iteration(matrix, start)) is not None:
         return law
+    return limit_by_classes(grid, matrix, start)
+
+
+def limit_by_classes(grid: Grid, matrix: sparse.csr_array, start: np.ndarray | None) -> np.ndarray:
+    """The same, from the invariant law of each closed class."""
     classes = closed_classes(matrix)
     if len(classes) > 1 and start is None:
         raise InvariantLawError(f"the invariant law is not unique: there are {len(classes)} closed classes")
     law = np.zeros(matrix.shape[0])
-    transient = np.setdiff1d(np.arange(len(law)), np.concatenate(classes))
+    transient = np.delete(np.arange(len(law)), np.concatenate(classes))
     for members in classes:
         share = 1.0
         if start is not None and len(classes) > 1:

@@ -1,9 +1,12 @@
-"""Which solver answers a question, for each kind of form.
+"""Which method answers a question. The description alone chooses it, and a notation only spells states.
 
-This is the one place that knows all the kinds. A new family of solvers adds its case to each function here.
+``normal_form`` puts a description in the form of the strongest method that takes it, and ``method_for`` gives
+the method of some forms. Nothing else in ``markov`` asks which form it has.
 """
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import cast
 
 import numpy as np
@@ -16,20 +19,25 @@ from markovdecon.markov.collocation.panels import answers as hybrid_answers
 from markovdecon.markov.collocation.panels import refinement, validity
 from markovdecon.markov.collocation.panels.form import HybridForm
 from markovdecon.markov.collocation.panels.increments import HybridIncrements
-from markovdecon.markov.description.notation import Notation, WrittenState
+from markovdecon.markov.description.arranging import arranged
+from markovdecon.markov.description.integrating import without_noise
+from markovdecon.markov.description.notation import Notation, Path, WrittenState
 from markovdecon.markov.description.process import Description
-from markovdecon.markov.description.tuple_notation import TupleNotation
+from markovdecon.markov.description.space import State
+from markovdecon.markov.explicit import means as explored_means
 from markovdecon.markov.explicit import paths as finite_paths
+from markovdecon.markov.explicit.discrete_form import DiscreteForm
 from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.lattice import sampling as lattice_sampling
 from markovdecon.markov.lattice import truncation
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.increments import LatticeIncrements
-from markovdecon.markov.plans import Origin, Plan, StateFunction
+from markovdecon.markov.lattice.invariant import InvariantMeans
+from markovdecon.markov.plans import NO_STEPS, Origin, Plan, StateFunction
 from markovdecon.markov.spans import Block
 from markovdecon.markov.stepping import paths as map_paths
-from markovdecon.markov.stepping.form import MapForm
+from markovdecon.markov.stepping.form import MapForm, SampledForm
 from markovdecon.results.estimate import Estimate
 from markovdecon.symbolic.exact import Seed, generator
 from markovdecon.symbolic.regions import Unsolved
@@ -39,21 +47,34 @@ Form = FiniteForm | DescribedForm
 
 
 def normal_form(description: Description, notation: Notation) -> DescribedForm:
-    """The description, checked, in the form that its solvers take."""
-    reals = description.space.real
-    if isinstance(notation, TupleNotation) or len(reals) > 1 or not all(real.is_bounded for real in reals):
-        return MapForm(description, notation)
-    if not reals:
-        return LatticeForm(description, notation)
-    try:
-        kernel = HybridForm(description, notation)
-    except Unsolved:
-        # Conditions that have no closed form in general may have one at the given values.
-        return (
-            normal_form(description.substituted(), notation)
-            if description.values
-            else MapForm(description, notation)
-        )
+    """The description, checked, in the form of the strongest method that takes it."""
+    description = arranged(description)
+    space = description.space
+    notation = notation if space == notation.space else notation.on(space)
+    if not description.keeps_noise:
+        try:
+            return _solved_form(description, notation)
+        except Unsolved:
+            # Conditions that have no closed form in general may have one at the given values.
+            if description.values:
+                return normal_form(description.substituted(), notation)
+    is_sampled = space.free or any(move.drawn_symbols for move in description.moves)
+    return (SampledForm if is_sampled else MapForm)(description, notation)
+
+
+def _solved_form(description: Description, notation: Notation) -> DescribedForm:
+    """A form in which the conditions on the noise are solved. Raises Unsolved if there is none."""
+    space, moves = description.space, description.moves
+    if not space.real:
+        description = without_noise(description)
+        with suppress(Unsolved):
+            if not space.free:
+                return LatticeForm(description, notation)
+        return DiscreteForm(description, notation)
+    has_one_memory = len(space.real) == 1 and space.real[0].is_bounded and not space.free
+    if not has_one_memory or any(move.drawn_symbols for move in moves):
+        raise Unsolved("panels take one bounded real coordinate, and one noise")
+    kernel = HybridForm(description, notation)
     if not kernel.parameters and not sp.Tuple(*kernel.formulas, kernel.noise.density).has(Unknown):
         validity.check_moves(kernel)
     return kernel
@@ -65,26 +86,131 @@ def as_written(kernel: DescribedForm) -> DescribedForm:
     return kernel if notation == kernel.notation else type(kernel)(description, notation)
 
 
+class Method(ABC):
+    """A way to answer questions about described kernels that share their states."""
+
+    # The class that bounds ΔV and proposes functions V, if the method has one.
+    increments: type[drift.Increments] | None = None
+
+    @abstractmethod
+    def carry_out(self, plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate: ...
+
+    @abstractmethod
+    def require_one_law(self, kernel: DescribedForm) -> None:
+        """Refuse a process for which no drift was found, unless paths show it to settle all the same."""
+
+    def invariant_means(self, kernel: DescribedForm, digits: int | None) -> Callable[[sp.Expr], Estimate]:
+        """The means under the one invariant law, to so many digits if that is given."""
+        if digits is not None:
+            raise AnalysisError("digits can be chosen only for a chain with one level and few phases")
+        return lambda function: self.carry_out(Plan({}, NO_STEPS, (function,), settled=0), [kernel])
+
+    def core_levels(self, kernel: DescribedForm) -> Block | None:
+        inward = inward_drift(kernel)
+        return inward and inward.core
+
+    def sample_path(
+        self, start: State, kernels: Sequence[DescribedForm], word: np.ndarray, uniforms: np.ndarray
+    ) -> Path:
+        return map_paths.sample_path(start, kernels, word, uniforms)
+
+
+class _Lattice(Method):
+    """Phases and a level: truncation, with a drift inequality for the tails."""
+
+    increments = LatticeIncrements
+
+    def carry_out(self, plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate:
+        return truncation.carry_out(plan, cast("Sequence[LatticeForm]", kernels))
+
+    def require_one_law(self, kernel: DescribedForm) -> None:
+        """Each mean is refused by itself, unless its tails are vouched for."""
+
+    def invariant_means(self, kernel: DescribedForm, digits: int | None) -> Callable[[sp.Expr], Estimate]:
+        means = InvariantMeans(cast("LatticeForm", kernel), digits)
+        # This refuses a chain that has several closed classes.
+        means.of(sp.S.Zero)
+        return means.of
+
+    def sample_path(
+        self, start: State, kernels: Sequence[DescribedForm], word: np.ndarray, uniforms: np.ndarray
+    ) -> Path:
+        return lattice_sampling.sample_path(start, cast("Sequence[LatticeForm]", kernels), word, uniforms)
+
+
+class _Exploration(Method):
+    """Any discrete states: those that matter are explored into a sparse matrix."""
+
+    def carry_out(self, plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate:
+        return explored_means.carry_out(plan, kernels)
+
+    def require_one_law(self, kernel: DescribedForm) -> None:
+        explored_means.require_one_law(kernel)
+
+
+class _Simulation(Method):
+    """Any description."""
+
+    def carry_out(self, plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate:
+        return map_means.carry_out(plan, kernels, on_grid=False)
+
+    def require_one_law(self, kernel: DescribedForm) -> None:
+        map_means.require_one_law(kernel)
+
+
+class _Boxes(_Simulation):
+    """Real coordinates and one noise: collocation on boxes, or simulation where that is narrower."""
+
+    def carry_out(self, plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate:
+        return map_means.carry_out(plan, kernels)
+
+
+class _Panels(_Boxes):
+    """One bounded real coordinate, with solved conditions on the noise: collocation on panels."""
+
+    increments = HybridIncrements
+
+    def carry_out(self, plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate:
+        try:
+            return hybrid_answers.carry_out(plan, cast("Sequence[HybridForm]", kernels))
+        except refinement.MayBeInfinite:
+            raise
+        except AccuracyError as failure:
+            try:
+                return super().carry_out(plan, kernels)
+            except AccuracyError as refusal:
+                raise AccuracyError(f"{failure}. Simulation does no better: {refusal}") from failure
+            except AnalysisError:
+                raise failure from None
+
+    def require_one_law(self, kernel: DescribedForm) -> None:
+        map_means.require_drift_back(kernel)
+
+    def core_levels(self, kernel: DescribedForm) -> Block | None:
+        return refinement.core_levels(cast("HybridForm", kernel))
+
+
+# Each takes what those before it do, of the forms that can share a state space.
+_METHODS: dict[type[DescribedForm], Method] = {
+    LatticeForm: _Lattice(),
+    DiscreteForm: _Exploration(),
+    HybridForm: _Panels(),
+    MapForm: _Boxes(),
+    SampledForm: _Simulation(),
+}
+
+
+def method_for(*kernels: DescribedForm) -> Method:
+    """The strongest method that takes all the kernels."""
+    return _METHODS[max(map(type, kernels), key=list(_METHODS).index)]
+
+
 def carry_out(plan: Plan, kernels: Sequence[Form]) -> Estimate:
-    """A plan's answer, where its steps are taken by kernels of one kind that share their states."""
+    """A plan's answer, where its steps are taken by kernels that share their states."""
     if isinstance(kernels[0], FiniteForm):
         return finite_paths.carry_out(plan, cast("Sequence[FiniteForm]", kernels))
-    if isinstance(kernels[0], LatticeForm):
-        return truncation.carry_out(plan, cast("Sequence[LatticeForm]", kernels))
     described = cast("Sequence[DescribedForm]", kernels)
-    if any(isinstance(kernel, MapForm) for kernel in kernels):
-        return map_means.carry_out(plan, described)
-    try:
-        return hybrid_answers.carry_out(plan, cast("Sequence[HybridForm]", kernels))
-    except refinement.MayBeInfinite:
-        raise
-    except AccuracyError as failure:
-        try:
-            return map_means.carry_out(plan, described, on_grid=False)
-        except AccuracyError as refusal:
-            raise AccuracyError(f"{failure}. Simulation does no better: {refusal}") from failure
-        except AnalysisError:
-            raise failure from None
+    return method_for(*described).carry_out(plan, described)
 
 
 def step_costs(
@@ -101,23 +227,20 @@ def sample_along(start: WrittenState, kernels: Sequence[Form], word: np.ndarray,
     first, rng = kernels[0], generator(seed)
     if isinstance(first, FiniteForm):
         return finite_paths.sample_along(start, cast("Sequence[FiniteForm]", kernels), word, rng)
-    for kernel in cast("Sequence[DescribedForm]", kernels):
+    described = cast("Sequence[DescribedForm]", kernels)
+    for kernel in described:
         kernel.require_numbers()
     state, uniforms = first.notation.state(start), rng.random((len(word), 2))
-    if isinstance(first, LatticeForm):
-        path = lattice_sampling.sample_path(state, cast("Sequence[LatticeForm]", kernels), word, uniforms)
-    else:
-        path = map_paths.sample_path(state, cast("Sequence[DescribedForm]", kernels), word, uniforms)
-    return first.notation.written_path(path)
+    return first.notation.written_path(method_for(*described).sample_path(state, described, word, uniforms))
 
 
 def drift_bounds(kernel: DescribedForm) -> type[drift.Increments]:
     """The class that bounds ΔV on this kind of form, and proposes functions V."""
-    if isinstance(kernel, MapForm):
+    if (increments := method_for(kernel).increments) is None:
         raise AnalysisError(
-            "drifts are bounded only where there is at most one real coordinate, a bounded one"
+            "drifts are bounded only along one level, with at most one real coordinate, a bounded one"
         )
-    return LatticeIncrements if isinstance(kernel, LatticeForm) else HybridIncrements
+    return increments
 
 
 def increments_of(kernel: DescribedForm, function: sp.Expr) -> drift.Increments:
@@ -125,23 +248,22 @@ def increments_of(kernel: DescribedForm, function: sp.Expr) -> drift.Increments:
 
 
 def inward_drift(kernel: DescribedForm) -> drift.InwardDrift | None:
-    return None if isinstance(kernel, MapForm) else drift.inward_drift(drift_bounds(kernel), kernel)
+    increments = method_for(kernel).increments
+    return drift.inward_drift(increments, kernel) if increments else None
 
 
 def escape(kernel: DescribedForm) -> drift.Escape | None:
-    return None if isinstance(kernel, MapForm) else drift.escape(drift_bounds(kernel), kernel)
+    increments = method_for(kernel).increments
+    return drift.escape(increments, kernel) if increments else None
 
 
 def core_levels(kernel: DescribedForm) -> Block | None:
     """Levels outside which the process is proved, or at least seen, to drift back."""
-    if isinstance(kernel, HybridForm):
-        return refinement.core_levels(kernel)
-    inward = inward_drift(kernel)
-    return inward and inward.core
+    return method_for(kernel).core_levels(kernel)
 
 
 def require_return(kernel: DescribedForm) -> None:
-    """Refuse a process that is proved to escape or, if it has a real coordinate, is not seen to return."""
+    """Refuse a process that is proved to escape, or is not seen to return."""
     kernel.require_numbers()
     if core_levels(kernel) is not None:
         return
@@ -150,7 +272,4 @@ def require_return(kernel: DescribedForm) -> None:
             f"the process is not positive recurrent: {found.cause(kernel)}, so the mean time to return "
             "is infinite"
         )
-    if isinstance(kernel, MapForm):
-        map_means.require_one_law(kernel)
-    elif isinstance(kernel, HybridForm):
-        map_means.require_drift_back(kernel)
+    method_for(kernel).require_one_law(kernel)

@@ -5,8 +5,10 @@ be a probability law. A state where one of these fails is an error. What is neit
 named, so that a verdict can say that it assumed it.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import sympy as sp
 
@@ -17,11 +19,15 @@ from markovdecon.intervals.precision import working_precision
 from markovdecon.intervals.ranges import EVERYTHING, Range, Ranges, between
 from markovdecon.markov.collocation.panels.bounds import StepBounds, whole_boxes
 from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.description.arranging import relaxed
 from markovdecon.markov.description.noise_validity import support_hull, unproved_noise
 from markovdecon.markov.description.process import Description, Transition
+from markovdecon.markov.description.space import DiscreteCoordinate, FiniteCoordinate, State, StateSpace
+from markovdecon.markov.description.tuple_notation import TupleNotation
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.probing import Outcome, Probe, Prober
 from markovdecon.markov.spans import PROOF_BITS, Block, Levels, Span
+from markovdecon.markov.stepping.form import UnsolvedForm
 from markovdecon.symbolic.direct import constant
 from markovdecon.symbolic.time_limits import remembered, sympy_may_fail, within
 
@@ -32,12 +38,41 @@ def require_valid(kernel: DescribedForm) -> None:
     """Refuse a kernel that is seen not to be one, at a state where that is likeliest."""
     if kernel.parameters:
         return
-    prober, slack = Prober(kernel), _SLACK + kernel.description.tolerance
+    prober, slack = Prober(_for_probing(kernel)), _SLACK + kernel.description.tolerance
     with suppress(AnalysisError):
         draws = prober.draws(3)
         for probe in prober.telling_states(most=200):
+            state = _nearest_state(kernel.space, probe)
+            probe = probe._replace(reals=(*probe.reals[: len(state.reals)], *map(constant, state.free)))
             if fault := _fault(kernel, list(prober.outcomes(probe, draws)), slack):
-                raise InputError(f"{fault} at the state {kernel.notation.describe_state(probe.state())}")
+                raise InputError(f"{fault} at the state {kernel.notation.describe_state(state)}")
+
+
+def _for_probing(kernel: DescribedForm) -> DescribedForm:
+    """The process with its free coordinates as real ones, and each further noise at its median."""
+    if not kernel.space.free and not any(move.noises for move in kernel.description.moves):
+        return kernel
+
+    def probed(move: Transition) -> Transition:
+        medians = {noise.symbol: sp.Rational(float(noise.quantiles()(0.5))) for noise in move.noises}
+        return replace(move, noises=()).rewritten(lambda formula: formula.xreplace(medians))
+
+    description = kernel.description.substituted()
+    description = relaxed(replace(description, moves=tuple(map(probed, description.moves))))
+    return UnsolvedForm(description, TupleNotation.of(description.space, phases=kernel.phases))
+
+
+def _nearest_state(space: StateSpace, probe: Probe) -> State:
+    def nearest(x: DiscreteCoordinate, value: float) -> sp.Expr:
+        if isinstance(x, FiniteCoordinate):
+            return min(x.values, key=lambda known: abs(float(known) - value))
+        # Probes lie just beside each threshold, and the next whole number is on the far side of it.
+        away = math.ceil(value) if value % 1 < 0.5 else math.floor(value)
+        return sp.Integer(Levels(x.lower, x.upper).nearest(away))
+
+    state, reals = probe.state(), len(space.real)
+    free = tuple(map(nearest, space.free, state.reals[reals:]))
+    return replace(state, reals=state.reals[:reals], free=free)
 
 
 def _fault(kernel: DescribedForm, outcomes: list[Outcome], slack: float) -> str | None:
@@ -49,12 +84,18 @@ def _fault(kernel: DescribedForm, outcomes: list[Outcome], slack: float) -> str 
     if abs(sum(chances) - 1) > slack:
         return f"the moves' probabilities must add up to 1, but give {float(sum(chances)):.10g}"
     made = (outcome for outcome, chance in zip(outcomes, chances, strict=True) if chance > slack)
-    faults = (_outside(kernel, to, slack) for outcome in made for to in outcome.landings if to is not None)
+    landings = [to for outcome in made for to in outcome.landings]
+    if None in landings and not kernel.space.real:
+        return "a move is undefined, or leads to a value that a coordinate cannot take"
+    faults = (_outside(kernel, to, slack) for to in landings if to is not None)
     return next(filter(None, faults), None)
 
 
 def _outside(kernel: DescribedForm, landing: Probe, slack: float) -> str | None:
-    for x, value in zip(kernel.space.real, landing.reals, strict=True):
+    for free, value in zip(kernel.space.free, landing.reals[len(kernel.space.real) :], strict=True):
+        if not free.holds(float(value)):
+            return f"{free.symbol} must stay {free.describe()}, but its next value is {float(value):.6g}"
+    for x, value in zip(kernel.space.real, landing.reals, strict=False):
         if not constant(x.lower) - slack <= value <= constant(x.upper) + slack:
             return f"{x.symbol} must stay in [{x.lower}, {x.upper}], but its next value is {float(value):.6g}"
     return None if landing.level in kernel.levels or not kernel.has_level else "a jump leaves the levels"

@@ -81,3 +81,15 @@ def lost_to_rounding(
             return np.where(np.isfinite(errors) & (errors > _HARMLESS * _EPSILON * np.abs(plain)), errors, 0)
 
     return lost
+
+
+def loses_digits(formula: sp.Expr) -> sp.Basic:
+    """The same test as a condition, for machine code. Its symbols are exact."""
+    nudged = _nudged(formula, frozenset(), count(1))
+    if not nudged.has(*_NUDGES):
+        return sp.false
+    tries = (
+        dict(zip(_NUDGES, map(sp.Rational, nudges), strict=True)) for nudges in ((_NUDGE, 0), (0, _NUDGE))
+    )
+    moved = sp.Add(*(abs(Held(nudged.xreplace(nudges)) - Held(formula)) for nudges in tries))
+    return sp.Gt(moved, sp.Rational(_HARMLESS * _NUDGE) * abs(Held(formula)), evaluate=False)

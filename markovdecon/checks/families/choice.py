@@ -7,19 +7,23 @@ from markovdecon.checks.families.hybrid import HybridProvers
 from markovdecon.checks.families.lattice import LatticeProvers
 from markovdecon.checks.families.line import LineProvers
 from markovdecon.checks.families.maps import MapProvers
+from markovdecon.checks.families.networks import DiscreteProvers, SampledProvers
 from markovdecon.checks.provers import Provers
 from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.explicit.discrete_form import DiscreteForm
 from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.line import as_line
 from markovdecon.markov.methods import Form
-from markovdecon.markov.stepping.form import MapForm
+from markovdecon.markov.stepping.form import MapForm, SampledForm
 
 _FAMILIES: dict[type, type[Provers[Any]]] = {
     FiniteForm: FiniteProvers,
     LatticeForm: LatticeProvers,
     HybridForm: HybridProvers,
     MapForm: MapProvers,
+    DiscreteForm: DiscreteProvers,
+    SampledForm: SampledProvers,
 }
 
 

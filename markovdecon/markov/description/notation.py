@@ -33,7 +33,7 @@ def unused_name(name: str, symbols: Iterable[sp.Symbol]) -> str:
 
 
 class Path(NamedTuple):
-    """States in turn: indices into the phases, a row of real coordinates for each, and the levels."""
+    """States in turn: indices into the phases, rows of the real and free coordinates, and the levels."""
 
     phases: np.ndarray
     reals: np.ndarray
@@ -85,6 +85,10 @@ class Notation(ABC):
     @abstractmethod
     def _membership(self, states: WrittenState) -> sp.Basic:
         """A collection of states, as a condition or an indicator in the users' symbols."""
+
+    def on(self, space: StateSpace) -> "Notation":
+        """The same notation for a space whose free coordinates were arranged. Only tuples can have any."""
+        return self
 
     @cached_property
     def levels(self) -> Levels:

@@ -20,10 +20,11 @@ from markovdecon.symbolic.exact import checked_value
 class Transition:
     """A move out of one ``phase``, which is made with the given ``probability``.
 
-    The finite coordinates become ``next_phase``, the real ones become ``next_reals``, and the level changes
-    by ``jump``. All are expressions in the real coordinates and the level. Those three may also use the
-    noise's symbol, which stands for ``shift`` plus a fresh draw of the noise. Where there is no real
-    coordinate, the jump may use the symbols of the ``draws`` instead, which are independent.
+    The finite coordinates become ``next_phase``, the real ones ``next_reals`` and the free ones
+    ``next_free``, and the level changes by ``jump``. All are expressions in the coordinates that are not the
+    phase's. These outcomes may also use the noise's symbol, which stands for ``shift`` plus a fresh draw of
+    the noise, and the symbols of the random counts in ``draws`` and of any further ``noises``. All these are
+    independent.
     """
 
     phase: Phase
@@ -33,11 +34,31 @@ class Transition:
     jump: sp.Expr = sp.S.Zero
     shift: sp.Expr = sp.S.Zero
     draws: tuple[Count, ...] = ()
+    next_free: tuple[sp.Expr, ...] = ()
+    noises: tuple[Noise, ...] = ()
 
     @property
     def outcomes(self) -> tuple[sp.Expr, ...]:
         """The formulas that may use the noise."""
-        return self.jump, *self.next_reals, *self.next_phase
+        return self.jump, *self.next_reals, *self.next_free, *self.next_phase
+
+    @property
+    def drawn_symbols(self) -> tuple[sp.Symbol, ...]:
+        """Those of the random counts and of the further noises."""
+        return *(draw.symbol for draw in self.draws), *(noise.symbol for noise in self.noises)
+
+    def with_outcomes(self, outcomes: Sequence[sp.Expr]) -> "Transition":
+        """The move with other formulas for its ``outcomes``."""
+        jump, *rest = outcomes
+        reals, both = len(self.next_reals), len(self.next_reals) + len(self.next_free)
+        next_reals, next_free, next_phase = map(tuple, (rest[:reals], rest[reals:both], rest[both:]))
+        return replace(self, jump=jump, next_reals=next_reals, next_free=next_free, next_phase=next_phase)
+
+    def next_state(self, space: StateSpace) -> dict[sp.Symbol, sp.Expr]:
+        """The next value of each coordinate."""
+        level = [space.integer.symbol + self.jump] if space.integer else []
+        values = *self.next_phase, *self.next_reals, *self.next_free, *level
+        return dict(zip(space.symbols, values, strict=True))
 
     @property
     def formulas(self) -> tuple[sp.Expr, ...]:
@@ -46,6 +67,7 @@ class Transition:
             self.shift,
             *self.outcomes,
             *(x for draw in self.draws for x in draw.parameters),
+            *(noise.density for noise in self.noises),
         )
 
     def rewritten(self, rewrite: Callable[[sp.Expr], sp.Expr]) -> "Transition":
@@ -58,7 +80,20 @@ class Transition:
             rewrite(self.jump),
             rewrite(self.shift),
             tuple(draw.rewritten(rewrite) for draw in self.draws),
+            tuple(map(rewrite, self.next_free)),
+            tuple(_rewritten_noise(noise, rewrite) for noise in self.noises),
         )
+
+
+def _rewritten_noise(noise: Noise, rewrite: Callable[[sp.Expr], sp.Expr]) -> Noise:
+    density = rewrite(noise.density)
+    return noise if density == noise.density else Noise(noise.symbol, density)
+
+
+def staying(space: StateSpace, phase: Phase, probability: sp.Expr) -> Transition:
+    """The move that changes nothing."""
+    reals, free = tuple(x.symbol for x in space.real), tuple(x.symbol for x in space.free)
+    return Transition(phase, probability, phase, reals, next_free=free)
 
 
 @dataclass(frozen=True)
@@ -70,7 +105,8 @@ class Description:
     is solved or compiled for one value serves for all.
 
     If some inputs were rounded floats, ``readings`` are the same process with those nudged either way, and
-    probabilities may be off by ``tolerance``.
+    probabilities may be off by ``tolerance``. With ``keeps_noise``, the costs of steps may use the noise, so
+    no method may integrate it out of the moves.
     """
 
     space: StateSpace
@@ -79,6 +115,7 @@ class Description:
     values: tuple[tuple[sp.Symbol, sp.Expr], ...] = ()
     readings: tuple["Description", ...] = field(default=(), compare=False)
     tolerance: float = 0.0
+    keeps_noise: bool = False
 
     @cached_property
     def phases(self) -> tuple[Phase, ...]:
@@ -89,7 +126,7 @@ class Description:
     def parameters(self) -> frozenset[sp.Symbol]:
         """The symbols that are neither coordinates nor the noise, and have no value yet."""
         formulas = [formula for move in self.moves for formula in move.formulas]
-        known = {*self.space.symbols, *dict(self.values), *(x.symbol for m in self.moves for x in m.draws)}
+        known = {*self.space.symbols, *dict(self.values), *(x for m in self.moves for x in m.drawn_symbols)}
         if self.noise:
             formulas.append(self.noise.density)
             known.add(self.noise.symbol)
@@ -110,6 +147,10 @@ class Description:
         readings = tuple(reading.at(values) for reading in self.readings)
         bound = replace(self, values=(*self.values, *used.items()), readings=readings)
         return bound if all(value.is_number for value in used.values()) else bound.substituted()
+
+    def transformed(self, transform: Callable[["Description"], "Description"]) -> "Description":
+        """The result of a function that spells the process otherwise, and does the same to its readings."""
+        return replace(transform(self), readings=tuple(map(transform, self.readings)))
 
     def substituted(self) -> "Description":
         """The same process, with its ``values`` written into the formulas."""
@@ -149,7 +190,7 @@ def in_environment(
             next_phase=(then, *move.next_phase),
         )
         for now, kernel, row in zip(environments, alike, matrix, strict=True)
-        for move in _with_staying(kernel)
+        for move in with_staying(kernel)
         for then, chance in zip(environments, row, strict=True)
         if chance != 0
     )
@@ -171,19 +212,18 @@ def _as_rounded(
     return replace(combined, readings=readings, tolerance=max(kernel.tolerance for kernel in kernels))
 
 
-def _with_staying(kernel: Description) -> list[Transition]:
+def with_staying(kernel: Description) -> list[Transition]:
     """The moves, with the probability of staying put spelled out."""
     if kernel.noise:
         return list(kernel.moves)
-    here = tuple(coordinate.symbol for coordinate in kernel.space.real)
     moving: dict[Phase, list[Transition]] = {phase: [] for phase in kernel.phases}
     for move in kernel.moves:
-        if move.outcomes != (0, *here, *move.phase):
+        if move.outcomes != staying(kernel.space, move.phase, sp.S.One).outcomes:
             moving[move.phase].append(move)
     return [
         move
         for phase, moves in moving.items()
-        for move in (*moves, Transition(phase, 1 - sp.Add(*(m.probability for m in moves)), phase, here))
+        for move in (*moves, staying(kernel.space, phase, 1 - sp.Add(*(m.probability for m in moves))))
     ]
 
 

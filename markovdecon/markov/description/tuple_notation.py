@@ -1,7 +1,7 @@
 """States that are written as the tuple of all their coordinates."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -10,8 +10,17 @@ import sympy as sp
 from markovdecon.errors import InputError
 from markovdecon.markov.description.notation import Notation, Path, WrittenState
 from markovdecon.markov.description.process import Description
-from markovdecon.markov.description.space import Phase, RealCoordinate, State, StateSpace
-from markovdecon.symbolic.exact import exact, indicator, real_number
+from markovdecon.markov.description.space import (
+    DiscreteCoordinate,
+    FiniteCoordinate,
+    IntegerCoordinate,
+    Phase,
+    RealCoordinate,
+    State,
+    StateSpace,
+)
+from markovdecon.markov.spans import Levels
+from markovdecon.symbolic.exact import exact, indicator, real_number, whole_number
 
 _NO_LEVEL = sp.Symbol("_no_level", integer=True)
 
@@ -32,6 +41,8 @@ class TupleNotation(Notation):
 
     order: tuple[sp.Symbol, ...]
     occurring: tuple[Phase, ...]
+    # The values of discrete coordinates at the default start, by name, where they are not the usual ones.
+    starts: tuple[tuple[str, sp.Expr], ...] = ()
 
     @classmethod
     def of(
@@ -41,6 +52,15 @@ class TupleNotation(Notation):
         occurring = tuple(phases) or tuple(product(*(finite.values for finite in space.finite)))
         level = space.integer.symbol if space.integer else _NO_LEVEL
         return cls(space, level, tuple(order) or space.symbols, occurring)
+
+    def on(self, space: StateSpace) -> "TupleNotation":
+        """The same notation, where some free coordinates have become the level or a part of the phase."""
+        listed = (x.values for x in space.finite[len(self.space.finite) :])
+        phases = [(*phase, *more) for phase, *more in product(self.phases, *listed)]
+        named = {symbol.name: symbol for symbol in space.symbols}
+        start = {x.name: value for x, value in self.space.point(self.state(None)).items()}
+        starts = tuple((x.symbol.name, sp.S(start[x.symbol.name])) for x in self.space.discrete)
+        return replace(self.of(space, (named[x.name] for x in self.order), phases), starts=starts)
 
     @property
     def phases(self) -> tuple[Phase, ...]:
@@ -52,15 +72,28 @@ class TupleNotation(Notation):
 
     def state(self, written: WrittenState) -> State:
         if written is None:
-            return State(self.phases[0], tuple(map(inside, self.space.real)), self.levels.centre)
+            return self._default_start()
         named = self._named(written)
-        phase = tuple(self._finite_value(x.symbol, x.values, named[x.symbol]) for x in self.space.finite)
+        phase = tuple(self._discrete_value(x, named[x.symbol]) for x in self.space.finite)
         if phase not in self.phases:
             raise InputError(f"{self.space.phase_symbols} never take the values {phase} together")
         reals = tuple(self._real_value(real, named[real.symbol]) for real in self.space.real)
-        level = named.get(self.level, 0)
-        level = int(level) if isinstance(level, float) and level % 1 == 0 else level
-        return State(phase, reals, self.checked_level(level))
+        level = self._discrete_value(self.space.integer, named[self.level]) if self.space.integer else 0
+        free = tuple(self._discrete_value(x, named[x.symbol]) for x in self.space.free)
+        return State(phase, reals, int(level), free)
+
+    def _default_start(self) -> State:
+        """A finite coordinate starts at its first value, and a whole one at that nearest 0."""
+        starts = dict(self.starts)
+
+        def start(x: DiscreteCoordinate) -> sp.Expr:
+            usual = x.values[0] if isinstance(x, FiniteCoordinate) else Levels(x.lower, x.upper).centre
+            return starts.get(x.symbol.name, sp.S(usual))
+
+        finite = zip(self.space.finite, self.phases[0], strict=True)
+        phase = tuple(starts.get(x.symbol.name, first) for x, first in finite)
+        level = int(start(self.space.integer)) if self.space.integer else 0
+        return State(phase, tuple(map(inside, self.space.real)), level, tuple(map(start, self.space.free)))
 
     def _named(self, written: WrittenState) -> dict[sp.Symbol, object]:
         values = list(written) if isinstance(written, tuple | list | np.ndarray) else [written]
@@ -69,13 +102,16 @@ class TupleNotation(Notation):
         return dict(zip(self.order, values, strict=True))
 
     @staticmethod
-    def _finite_value(symbol: sp.Symbol, allowed: tuple[sp.Expr, ...], value: object) -> sp.Expr:
-        # Comparing floats lets a row of a sampled path serve as a state.
-        number = float(real_number(value, str(symbol)))
-        for candidate in allowed:
+    def _discrete_value(x: DiscreteCoordinate, value: object) -> sp.Expr:
+        # Taking floats lets a row of a sampled path serve as a state.
+        if isinstance(x, IntegerCoordinate):
+            value = int(value) if isinstance(value, float) and value % 1 == 0 else value
+            return sp.Integer(whole_number(value, f"the state {x.symbol}", x.lower, x.upper))
+        number = float(real_number(value, str(x.symbol)))
+        for candidate in x.values:
             if float(candidate) == number:
                 return candidate
-        raise InputError(f"{symbol} must be one of {list(allowed)}, not {value!r}")
+        raise InputError(f"{x.symbol} must be one of {sorted(x.values)}, not {value!r}")
 
     @staticmethod
     def _real_value(real: RealCoordinate, value: object) -> float:
@@ -85,7 +121,7 @@ class TupleNotation(Notation):
         return number
 
     def written_state(self, state: State) -> WrittenState:
-        named = dict(zip(self.space.symbols, (*state.phase, *state.reals, state.level), strict=False))
+        named = self.space.point(state)
         values = tuple(named[symbol] for symbol in self.order)
         return values if len(values) > 1 else values[0]
 
@@ -100,7 +136,7 @@ class TupleNotation(Notation):
     def in_environment(self, space: StateSpace) -> Notation:
         environment = space.finite[0]
         phases = ((now, *phase) for now, phase in product(environment.values, self.phases))
-        return self.of(space, (environment.symbol, *self.order), phases)
+        return replace(self.of(space, (environment.symbol, *self.order), phases), starts=self.starts)
 
     def folded(self, description: Description) -> tuple[Description, Notation]:
         return description, self

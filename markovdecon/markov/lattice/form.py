@@ -27,6 +27,7 @@ from markovdecon.markov.description.space import Phase, State
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.jump_means import Case, majorant_after
 from markovdecon.markov.lattice.outcomes import Listing, jumps_of, unlisted_mean
+from markovdecon.markov.lattice.tabulating import tabulated
 from markovdecon.markov.on_spans import exactly_at
 from markovdecon.symbolic.cells import polynomial_roots
 from markovdecon.symbolic.conditions import with_conditions
@@ -38,8 +39,6 @@ Point = tuple[Phase, int]
 # From each phase: the probability of each (next phase, jump), as an expression in the level.
 Rates = dict[Phase, dict[tuple[Phase, int], sp.Expr]]
 
-# A jump that depends on the level, but takes no more values than this, is split into fixed ones.
-_FEW_JUMPS = 16
 _USUAL_VALUES = 256
 
 
@@ -59,7 +58,9 @@ class LatticeForm(DescribedForm):
         super().__init__(description, notation)
         self.fixed: Rates = {phase: {} for phase in self.phases}
         self.varying: dict[Phase, list[Transition]] = {phase: [] for phase in self.phases}
-        for move in (part for whole in description.substituted().moves for part in self._split(whole)):
+        for move in (
+            part for whole in description.substituted().moves for part in tabulated(whole, notation)
+        ):
             if move.jump.is_Integer:
                 table, step = self.fixed[move.phase], (move.next_phase, int(move.jump))
                 table[step] = table.get(step, 0) + move.probability
@@ -79,21 +80,6 @@ class LatticeForm(DescribedForm):
             with working_precision(128):
                 for level in self.telling_levels():
                     self.check_level(level)
-
-    def _split(self, move: Transition) -> Iterator[Transition]:
-        if move.jump.is_number and not move.jump.is_Integer:
-            raise InputError(f"a jump must be a whole number, not {move.jump}")
-        whole = move.jump.xreplace({self.level: sp.Dummy(integer=True)})
-        if move.jump.free_symbols == {self.level} and whole.is_integer:
-            with suppress(AnalysisError):
-                found = Ranges().function(move.jump, (self.level,))((self.all_levels,))
-                least, most = float(found.low[0]), float(found.high[0])
-                if most - least < _FEW_JUMPS:
-                    for jump in range(math.ceil(least), math.floor(most) + 1):
-                        made = sp.Piecewise((move.probability, sp.Eq(move.jump, jump)), (0, True))
-                        yield replace(move, probability=made, jump=sp.Integer(jump))
-                    return
-        yield move
 
     @property
     def all_levels(self) -> Range:

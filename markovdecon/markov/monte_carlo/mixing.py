@@ -118,7 +118,7 @@ def settle(steps: Steps, origin: Origin, word: np.ndarray, rng: np.random.Genera
 def _refusal(steps: Steps, spreads: np.ndarray) -> Exception:
     """``spreads`` says how far out the unforced paths were, by length and coordinate."""
     space, unbounded = steps.coordinates.space, ~np.isfinite(steps.coordinates.limits[:, LEVEL:]).all(axis=0)
-    symbols = [space.integer and space.integer.symbol, *(real.symbol for real in space.real)]
+    symbols = [space.integer and space.integer.symbol, *(chart.symbol for chart in steps.coordinates.charts)]
     is_spreading = len(spreads) > 2 and (spreads[-2:] > 1.7 * spreads[-3:-1]).all(axis=0)
     growing = unbounded & (is_spreading | (spreads[-1] > _OVERFLOWING))
     if growing.any():

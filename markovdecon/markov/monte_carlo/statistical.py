@@ -147,7 +147,8 @@ def _control(
 ) -> Control | None:
     with suppress(AccuracyError):
         if (
-            len(set(steps.noises)) == 1
+            steps.is_integrable
+            and len(set(steps.noises)) == 1
             and effort.fitted
             and len(steps.coordinates.charts) <= _MOST_FITTED_AXES
         ):

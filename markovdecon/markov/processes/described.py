@@ -18,7 +18,7 @@ from markovdecon.markov.description.space import IntegerCoordinate, StateSpace
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.plans import NO_STEPS, AsymptoticVariance, PoissonSolution, repeated
 from markovdecon.markov.processes.base import Kernel, Law, wrapped
-from markovdecon.markov.processes.laws import EvolvedLaw, evolved
+from markovdecon.markov.processes.laws import evolved, invariant_law
 from markovdecon.results.estimate import Estimate
 from markovdecon.symbolic.arrays import require_only
 from markovdecon.symbolic.exact import Seed, whole_number
@@ -85,9 +85,9 @@ class DescribedProcess(Kernel):
         word = repeated(max(whole_number(length, "length", 0) - 1, 0))
         return methods.sample_along(start, [self._form], word, seed)[:length]
 
-    def stationary(self) -> Law:
-        methods.require_return(self._form)
-        return EvolvedLaw((self._form,), settled=0)
+    def stationary(self, digits: int | None = None) -> Law:
+        """The invariant law. On one level and few phases its means are enclosures, to ``digits`` if given."""
+        return invariant_law(self._form, digits and whole_number(digits, "digits", 1, 1000))
 
     def poisson(self, function: object) -> Callable[..., Estimate]:
         """The h with h - Ph = f - μ(f) and μ(h) = 0, as a function of the state."""

@@ -12,10 +12,8 @@ from markovdecon.markov.description.space import FiniteCoordinate, Phase, StateS
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.random_jumps import random_variables, with_counts, written_jump
 from markovdecon.markov.lattice.validity import refuse_for_all_parameters, unproved_validity
-from markovdecon.markov.methods import require_return
 from markovdecon.markov.on_spans import on_side
 from markovdecon.markov.processes.described import LevelProcess, level_coordinate, require_distinct_names
-from markovdecon.markov.processes.laws import LatticeLaw
 from markovdecon.symbolic.exact import Number, exact, real_number, whole_number
 from markovdecon.symbolic.rounding import Reader
 
@@ -89,13 +87,6 @@ class PhasedChain(LevelProcess):
                 key = name_of[before], name_of[after], jump
                 table[key] = table.get(key, 0) + rate
         return {key: table[key] for key in sorted(table, key=sp.default_sort_key)}
-
-    def stationary(self, digits: int | None = None) -> LatticeLaw:
-        """The invariant law. Its means are enclosures, to ``digits`` if that is given."""
-        require_return(self._form)
-        law = LatticeLaw((self._form,), settled=0, digits=digits and whole_number(digits, "digits", 1, 1000))
-        law.expect(0)
-        return law
 
     def apply(self, function: object, steps: int = 1) -> sp.Expr:
         """Pⁿv, as a sympy expression in the state."""

@@ -1,6 +1,6 @@
 """Laws on the states of a described process."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,8 +11,6 @@ from markovdecon.markov import methods
 from markovdecon.markov.description.notation import WrittenState
 from markovdecon.markov.description.space import State
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.lattice.form import LatticeForm
-from markovdecon.markov.lattice.invariant import InvariantMeans
 from markovdecon.markov.plans import NO_STEPS, Plan
 from markovdecon.markov.processes.base import Law
 from markovdecon.results.estimate import Estimate, as_probability
@@ -46,26 +44,33 @@ class EvolvedLaw(Law):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LatticeLaw(EvolvedLaw):
-    """The invariant law of a ``CountableChain`` or ``PhasedChain``.
+class InvariantLaw(EvolvedLaw):
+    """The invariant law of a process with formulas.
 
-    ``law[state]`` is a probability, and ``law.expect(f)`` an Estimate. That is an enclosure wherever
-    a drift inequality bounds the tails of f.
+    ``law[state]`` is a probability, and ``law.expect(f)`` an Estimate. On one level and few phases that is an
+    enclosure, wherever a drift inequality bounds the tails of f.
     """
 
     digits: int | None = None
 
     @cached_property
-    def _means(self) -> InvariantMeans:
-        (chain,) = self.kernels
-        assert isinstance(chain, LatticeForm)
-        return InvariantMeans(chain, self.digits)
+    def _means(self) -> Callable[[sp.Expr], Estimate]:
+        (kernel,) = self.kernels
+        return methods.method_for(kernel).invariant_means(kernel, self.digits)
 
     def _mean(self, function: sp.Expr) -> Estimate:
-        return self._means.of(function)
+        return self._means(function)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_means"}
+
+
+def invariant_law(kernel: DescribedForm, digits: int | None) -> InvariantLaw:
+    """It is refused at once if it is shown not to exist, or not to be the only one."""
+    methods.require_return(kernel)
+    law = InvariantLaw((kernel,), settled=0, digits=digits)
+    vars(law)["_means"] = methods.method_for(kernel).invariant_means(kernel, digits)
+    return law
 
 
 def mean_under(law: EvolvedLaw, function: sp.Expr) -> Estimate:

@@ -1,44 +1,55 @@
 """A Markov process with any number of coordinates, written as a random map."""
 
-from collections.abc import Collection, Iterable, Mapping
-from itertools import product
-from math import prod
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Self, cast
 
 import sympy as sp
 
 from markovdecon.errors import InputError
+from markovdecon.markov.description.arranging import arranged_space
+from markovdecon.markov.description.continuous import NOISE, first_noise, with_noises
 from markovdecon.markov.description.noise import Noise, as_read
-from markovdecon.markov.description.process import Description, Transition
+from markovdecon.markov.description.process import Description, Transition, staying
 from markovdecon.markov.description.readings import with_readings
-from markovdecon.markov.description.space import FiniteCoordinate, RealCoordinate, StateSpace
+from markovdecon.markov.description.space import (
+    DiscreteCoordinate,
+    FiniteCoordinate,
+    IntegerCoordinate,
+    RealCoordinate,
+    StateSpace,
+)
 from markovdecon.markov.description.tuple_notation import TupleNotation
+from markovdecon.markov.form import DescribedForm
+from markovdecon.markov.lattice.random_jumps import random_variables, with_counts
+from markovdecon.markov.methods import normal_form
 from markovdecon.markov.processes.base import unwrapped
 from markovdecon.markov.processes.described import DescribedProcess, level_coordinate, require_distinct_names
-from markovdecon.markov.stepping.form import MapForm
 from markovdecon.markov.validity import require_valid
 from markovdecon.symbolic.exact import Number, by_name, real_number
 from markovdecon.symbolic.rounding import Reader
 
 Update = Mapping[sp.Symbol, Number]
-_MOST_PHASES = 2000
+# A set of values is kept as sympy numbers, which take some seconds for so many.
+_MOST_VALUES = 100_000
 
 
 class RandomMap(DescribedProcess):
-    """A process whose next state is a formula in the present one and in a fresh draw of the ``noise``.
+    """A process whose next state is a formula in the present one and in fresh draws of random variables.
 
     ``moves`` maps each symbol of the state to its next value. It may also be a list of pairs, each a
-    probability and such a dict; a symbol that one of them leaves out keeps its value. ``ranges`` gives a
-    symbol a pair of ends, or a set of the values it takes. Any other is unbounded, and a whole number if it
-    is declared so. A state is a tuple in the order of ``symbols``, or a number if there is one symbol.
+    probability and such a dict; a symbol that one of them leaves out keeps its value. The next values may use
+    the symbol of the ``noise``, and any ``sympy.stats`` variables, which are drawn afresh at each step.
+
+    ``ranges`` gives a symbol a pair of ends, or a set of the values it takes. Any other is unbounded. A
+    symbol that is declared whole takes whole values. A state is a tuple in the order of ``symbols``, or a
+    number if there is one symbol.
 
     >>> x, e = sp.symbols("x e", real=True)
     >>> autoregression = RandomMap({x: 0.6 * x + e}, Noise.normal(e))
     >>> round(autoregression.stationary().expect(x**2).value, 8)
     1.5625
     """
-
-    _form: MapForm
 
     def __init__(
         self,
@@ -49,12 +60,12 @@ class RandomMap(DescribedProcess):
     ) -> None:
         if not isinstance(noise, Noise | None):
             raise InputError(f"the noise must be a Noise, such as Noise.normal(e), not {noise!r}")
-        noise, listed = noise or Noise.uniform(sp.Symbol("_noise", real=True)), _listed(moves)
+        listed = _listed(moves)
         given = {symbol.name: symbol for _, update in listed for symbol in update}
         limits = {str(symbol): allowed for symbol, allowed in (ranges or {}).items()}
         if unknown := sorted(limits.keys() - given.keys()):
             raise InputError(f"{unknown[0]} has a range, but no move gives it a next value")
-        if noise.symbol.name in given or any(s.name in given for s in noise.density.free_symbols):
+        if noise and any(s.name in given for s in (noise.symbol, *noise.density.free_symbols)):
             raise InputError(
                 "the noise cannot use a symbol of the state; scale and shift it inside the moves"
             )
@@ -63,36 +74,35 @@ class RandomMap(DescribedProcess):
 
         def described(read: Reader) -> Description:
             # The ranges are not moved, so a float that is in one must stay as it is in the moves too.
-            read.fixed.update(float(value) for finite in space.finite for value in finite.values)
+            finite = (x for x in space.free if isinstance(x, FiniteCoordinate))
+            read.fixed.update(float(value) for x in finite for value in x.values)
             read.fixed.update(float(end) for real in space.real for end in (real.lower, real.upper))
-            cases = product(notation.phases, listed)
-            transitions = tuple(
-                _transition(space, phase, noise.symbol, chance, update, read)
-                for phase, (chance, update) in cases
-            )
-            return Description(space, transitions, as_read(noise, read))
+            written = [_written_move(space, chance, update, read) for chance, update in listed]
+            law = as_read(noise, read) if noise else first_noise(written) or Noise.uniform(NOISE)
+            return Description(space, tuple(x for move in written for x in _moves(space, move, law)), law)
 
         description = with_readings(described)
         require_distinct_names(space, description.parameters)
-        super().__init__(MapForm(description, notation))
+        super().__init__(normal_form(description, notation))
         require_valid(self._form)
 
     def subs(self, values: Mapping[sp.Symbol, object]) -> Self:
         process = super().subs(values)
-        require_valid(cast("MapForm", unwrapped(process)))
+        require_valid(cast("DescribedForm", unwrapped(process)))
         return process
 
     def __repr__(self) -> str:
         space = self._form.space
-        parts = {x.symbol: f"in {{{', '.join(map(str, x.values))}}}" for x in space.finite}
+        finite = (x for x in space.discrete if isinstance(x, FiniteCoordinate) and not x.symbol.is_integer)
+        parts = {x.symbol: f"in {{{', '.join(map(str, x.values))}}}" for x in finite}
         parts |= {x.symbol: f"in {[x.lower, x.upper]}" for x in space.real}
         state = ", ".join(f"{symbol} {parts.get(symbol, 'whole')}" for symbol in self.symbols)
         return f"RandomMap({state})"
 
     @property
     def noise(self) -> Noise:
-        """The noise that the moves use."""
-        return self._form.noise
+        """The noise that the moves use. With several, it is the one given, or else the first."""
+        return self._form.description.substituted().noise or Noise.uniform(NOISE)
 
 
 def _listed(moves: Update | Iterable[tuple[Number, Update]]) -> list[tuple[Number, Update]]:
@@ -110,23 +120,24 @@ def _listed(moves: Update | Iterable[tuple[Number, Update]]) -> list[tuple[Numbe
 
 
 def _space(symbols: Iterable[sp.Symbol], limits: Mapping[str, Collection[Number | None]]) -> StateSpace:
-    """The first whole number is the level. Any further one is carried as a real number."""
-    finite, reals, level = [], [], None
+    """All the discrete coordinates are free. Which become phases and the level is for the methods to say."""
+    reals, free = [], list[DiscreteCoordinate]()
     for symbol in symbols:
         allowed, plain = limits.get(symbol.name), sp.Symbol(symbol.name, real=True)
-        if isinstance(allowed, set | frozenset | range) and allowed:
+        whole = sp.Symbol(symbol.name, integer=True)
+        if isinstance(allowed, range) and allowed.step == 1 and len(allowed) > _MOST_VALUES:
+            free.append(IntegerCoordinate(whole, allowed[0], allowed[-1]))
+        elif isinstance(allowed, set | frozenset | range) and allowed:
+            if len(allowed) > _MOST_VALUES:
+                raise InputError(f"{symbol} has over {_MOST_VALUES:,} values; make it whole, with two ends")
             values = sorted(real_number(value, f"a value of {symbol}") for value in allowed)
-            finite.append(FiniteCoordinate(plain, tuple(values)))
-            continue
-        lower, upper = _ends(symbol, allowed)
-        if symbol.is_integer and level is None:
-            ends = (end if end.is_finite else None for end in (lower, upper))
-            level = level_coordinate(sp.Symbol(symbol.name, integer=True), *ends)
+            free.append(FiniteCoordinate(plain, tuple(values)))
+        elif symbol.is_integer:
+            ends = (end if end.is_finite else None for end in _ends(symbol, allowed))
+            free.append(level_coordinate(whole, *ends))
         else:
-            reals.append(RealCoordinate(plain, lower, upper))
-    if prod(len(coordinate.values) for coordinate in finite) > _MOST_PHASES:
-        raise InputError(f"the finite coordinates have over {_MOST_PHASES:,} values together; use intervals")
-    return StateSpace(tuple(finite), tuple(reals), level)
+            reals.append(RealCoordinate(plain, *_ends(symbol, allowed)))
+    return StateSpace(real=tuple(reals), free=tuple(free))
 
 
 def _ends(symbol: sp.Symbol, allowed: Collection[Number | None] | None) -> tuple[sp.Expr, sp.Expr]:
@@ -146,36 +157,36 @@ def _ends(symbol: sp.Symbol, allowed: Collection[Number | None] | None) -> tuple
     return lower, upper
 
 
-def _transition(
-    space: StateSpace,
-    phase: tuple[sp.Expr, ...],
-    noise: sp.Symbol,
-    probability: Number,
-    update: Update,
-    read: Reader,
-) -> Transition:
+def _written_move(space: StateSpace, probability: Number, update: Update, read: Reader) -> Transition:
+    """A move in exact numbers, which still has the user's symbols and random variables."""
+
     def formula(value: Number, name: str) -> sp.Expr:
         checked = read(value, name)
         if not isinstance(checked, sp.Expr):
             raise InputError(f"{name} must be a number or an expression, not {value!r}; use Piecewise")
-        return space.in_phase(by_name(checked, (*space.symbols, noise)), phase)
+        return checked
 
-    chance = formula(probability, "a move's probability")
-    if chance.has(noise):
-        raise InputError("a move's probability cannot use the noise; put a Piecewise in its next values")
     written = {symbol.name: value for symbol, value in update.items()}
-    after = {x: formula(written.get(x.name, x), f"the next value of {x}") for x in space.symbols}
-    level = space.integer and space.integer.symbol
-    return Transition(
-        phase,
-        chance,
-        tuple(after[symbol] for symbol in space.phase_symbols),
-        tuple(after[real.symbol] for real in space.real),
-        _jump(after[level], level) if level else sp.S.Zero,
-    )
+    after = [formula(written.get(x.name, x), f"the next value of {x}") for x in space.symbols]
+    return staying(space, (), formula(probability, "a move's probability")).with_outcomes([sp.S.Zero, *after])
 
 
-def _jump(after: sp.Expr, level: sp.Symbol) -> sp.Expr:
-    if isinstance(after, sp.Piecewise):
-        return sp.Piecewise(*((_jump(value, level), when) for value, when in after.args))
-    return after - level
+def _moves(space: StateSpace, written: Transition, noise: Noise) -> Iterator[Transition]:
+    """The same move in the symbols of the space and of its draws. A variable of few values splits it."""
+    own = {symbol.name: symbol for symbol in (*space.symbols, noise.symbol)}
+
+    def in_state(formula: sp.Expr) -> sp.Expr:
+        # A random variable may have any name, and is not the state for that.
+        plain = (x for x in formula.free_symbols if type(x) is sp.Symbol and x.name in own)
+        return formula.xreplace({x: own[x.name] for x in plain})
+
+    drawing = with_noises(written.rewritten(in_state), noise, space.symbols)
+    level = (arranged_space(space).integer or IntegerCoordinate(sp.Dummy(integer=True))).symbol
+    for part in with_counts(replace(drawing, jump=sp.Tuple(*drawing.outcomes)), level):
+        move = part.with_outcomes(part.jump).rewritten(in_state)
+        random = [noise.symbol, *drawing.drawn_symbols]
+        if move.probability.has(*random) or random_variables(move.probability):
+            raise InputError("a move's probability cannot use the noise; put a Piecewise in its next values")
+        if any(sp.Tuple(*draw.parameters).has(*random) for draw in part.draws):
+            raise InputError("a variable that is a count's parameter cannot be used elsewhere too")
+        yield move

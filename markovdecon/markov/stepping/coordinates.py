@@ -1,18 +1,19 @@
-"""States as rows of floats: the phase's index, the level, and each real coordinate in its chart."""
+"""States as rows of floats: the phase's index, the level, each real in its chart, and the free ones."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
 from markovdecon.errors import InputError
 from markovdecon.markov.description.process import Description
-from markovdecon.markov.description.space import Phase, State, StateSpace
+from markovdecon.markov.description.space import FiniteCoordinate, Phase, State, StateSpace
 from markovdecon.symbolic.charts import COORDINATE, NO_CHART, Chart
 
 PHASE, LEVEL, REALS = 0, 1, 2
-LEVEL_SYMBOL = sp.Symbol("_level", real=True)
+LEVEL_SYMBOL = sp.Symbol("_level", integer=True)
 # Where several log-odds meet in one formula, infinite ones would give ∞ - ∞.
 _FARTHEST_LOG_ODDS = 1e5
 
@@ -34,12 +35,28 @@ class Coordinates:
             else Chart(real.symbol, real.lower, real.upper, log_odds=False)
             for axis, real in enumerate(space.real)
         )
+        charts += tuple(Chart(x.symbol, *x.ends, log_odds=False) for x in space.free)
         return cls(space, tuple(dict.fromkeys(move.phase for move in moves)), charts)
 
     @property
     def symbols(self) -> tuple[sp.Symbol, ...]:
-        """The real coordinates as they are carried."""
-        return tuple(sp.Symbol(f"_x{axis}", extended_real=True) for axis in range(len(self.charts)))
+        """The real and the free coordinates as they are carried."""
+        return tuple(
+            sp.Symbol(f"_x{axis}", **{"integer" if chart.symbol.is_integer else "extended_real": True})
+            for axis, chart in enumerate(self.charts)
+        )
+
+    @cached_property
+    def discrete_values(self) -> np.ndarray:
+        """For each column, its values in order and then ∞, if it is finite; just ∞ if whole; NaN if real."""
+        listed = [
+            sorted(map(float, x.values)) if isinstance(x, FiniteCoordinate) else [] for x in self.space.free
+        ]
+        table = np.full((self.width, 1 + max(map(len, listed), default=0)), np.inf)
+        table[REALS : self.width - len(listed)] = np.nan
+        for column, values in enumerate(listed, self.width - len(listed)):
+            table[column, : len(values)] = values
+        return table
 
     @property
     def width(self) -> int:
@@ -89,7 +106,7 @@ class Coordinates:
             written[self.space.integer.symbol] = LEVEL_SYMBOL
         used, renaming = NO_CHART, {}
         for chart, symbol in zip(self.charts, self.symbols, strict=True):
-            finite = sp.Symbol(f"{symbol.name}_", real=True)
+            finite = symbol if symbol.is_integer else sp.Symbol(f"{symbol.name}_", real=True)
             if chart.log_odds and len(self._log_odds_axes) == 1:
                 used, renaming[COORDINATE] = chart, symbol
                 continue
@@ -100,18 +117,31 @@ class Coordinates:
     def row(self, state: State) -> np.ndarray:
         if state.phase not in self.phases:
             raise InputError(f"no move leaves the phase {state.phase}")
-        reals = [chart.coordinate_of(x) for chart, x in zip(self.charts, state.reals, strict=True)]
+        reals = [
+            chart.coordinate_of(x) for chart, x in zip(self.charts, (*state.reals, *state.free), strict=True)
+        ]
         return np.r_[self.phases.index(state.phase), state.level, reals].astype(float)
 
     def reals(self, rows: np.ndarray) -> np.ndarray:
-        """The values of the real coordinates, with a column for each."""
+        """The values of the real and the free coordinates, with a column for each."""
         columns = [chart.value_at(rows[:, REALS + axis]) for axis, chart in enumerate(self.charts)]
         return np.array(columns).reshape(len(columns), len(rows)).T
 
     def values(self, rows: np.ndarray) -> np.ndarray:
-        """Rows as the values of the space's symbols: the finite, the real and the integer ones."""
+        """Rows as the values of the space's symbols: the finite, real, free and integer ones."""
         phases = np.array(self.phases, dtype=float)[rows[:, PHASE].astype(int)]
         return np.column_stack([phases, self.reals(rows), *([rows[:, LEVEL]] if self.space.integer else [])])
+
+    def state(self, row: np.ndarray) -> State:
+        values = self.reals(row[None])[0].tolist()
+        reals = len(self.space.real)
+        free = (
+            min(x.values, key=lambda known: abs(float(known) - value))
+            if isinstance(x, FiniteCoordinate)
+            else sp.Integer(value)
+            for x, value in zip(self.space.free, values[reals:], strict=True)
+        )
+        return State(self.phases[int(row[PHASE])], tuple(values[:reals]), int(row[LEVEL]), tuple(free))
 
     def describe(self, row: np.ndarray) -> str:
         named = zip(self.space.symbols, self.values(row[None])[0], strict=True)

@@ -9,7 +9,7 @@ from markovdecon.markov.form import DescribedForm
 from markovdecon.symbolic.inexact import Inexact
 
 
-class MapForm(DescribedForm):
+class UnsolvedForm(DescribedForm):
     """No condition is solved, so the formulas may be of any kind and the coordinates of any number.
 
     ``transitions`` and ``noise`` have the description's values written in.
@@ -34,6 +34,14 @@ class MapForm(DescribedForm):
     @property
     def interval(self) -> tuple[sp.Expr, sp.Expr]:
         return self.space.real[0].lower, self.space.real[0].upper
+
+
+class MapForm(UnsolvedForm):
+    """One noise, and no free coordinate: a step is an integral along one axis, so a grid can hold it."""
+
+
+class SampledForm(UnsolvedForm):
+    """Several noises in a step, or free coordinates beside real ones. Only simulation takes these."""
 
 
 def cases(formula: sp.Expr) -> list[sp.Expr]:

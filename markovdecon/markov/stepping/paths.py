@@ -10,12 +10,14 @@ from markovdecon.markov.description import notation
 from markovdecon.markov.description.space import State
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.stepping.coordinates import LEVEL, PHASE
+from markovdecon.markov.stepping.draws import GREATEST, LEAST, MASS, MOST_VALUES
 from markovdecon.markov.stepping.steps import (
     Code,
     Origin,
     Steps,
     UndefinedStep,
     compile_steps,
+    nearest_value,
     take_move,
 )
 
@@ -49,18 +51,45 @@ def _chosen_move(
     return end - 1 if end > first and choice < 1e-9 and not evenly else -1
 
 
-@jit_unless_small(lambda code, word, choices, *_: 4e-5 * choices.size)
+@borrowing
+def _drawn_count(code: Code, case: int, state: np.ndarray, uniform: float, law: np.ndarray) -> float:
+    """By inversion of its distribution function. NaN if that takes too long."""
+    call_back(code.count, 0.0, case, state, code.constants, law)
+    value, left, last = law[LEAST], uniform, min(law[GREATEST], law[LEAST] + MOST_VALUES)
+    while value <= last:
+        call_back(code.count, value, case, state, code.constants, law)
+        left -= law[MASS]
+        # Rounding may leave a sliver of probability over.
+        if left < 0 or value == law[GREATEST] or (left < 1e-9 and law[MASS] < 1e-20):
+            return value
+        value += 1
+    return np.nan
+
+
+@jit_unless_small(lambda code, word, choices, draws, others, *_: 4e-5 * (choices.size + 5 * others.size))
 def _walk(
-    code: Code, word: np.ndarray, choices: np.ndarray, draws: np.ndarray, evenly: bool, paths: Path
+    code: Code,
+    word: np.ndarray,
+    choices: np.ndarray,
+    draws: np.ndarray,
+    others: np.ndarray,
+    evenly: bool,
+    paths: Path,
 ) -> tuple[int, int]:
-    """Fill in each path from its first state. Returns the path and the step that failed, or -1."""
-    width, chance = paths.states.shape[2], np.empty(2)
-    state, outcome = np.empty(width), np.empty(width + 1 + code.switches + code.stairs)
+    """Fill in each path from its first state. Returns the path and the step that failed, or -1.
+
+    ``others`` has the values of further noises, and a uniform variate for each count.
+    """
+    width, chance, law = paths.states.shape[2], np.empty(2), np.empty(3)
+    state, outcome = np.zeros(width + others.shape[2]), np.empty(width + 1 + code.switches + code.stairs)
     for path in range(len(choices)):
         for column in range(width):
-            state[column] = paths.states[path, 0, column]
+            state[column] = nearest_value(code.discrete_values, column, paths.states[path, 0, column])
         for k in range(len(word)):
             move = _chosen_move(code, word[k], state, choices[path, k], evenly, chance)
+            for place in range(others.shape[2] if move >= 0 else 0):
+                case, given = code.draws[move, place], others[path, k, place]
+                state[width + place] = _drawn_count(code, case, state, given, law) if case >= 0 else given
             if move < 0 or not take_move(code, move, state, chance[1] + draws[path, k], outcome):
                 return path, k
             for column in range(width):
@@ -80,10 +109,22 @@ def forced_walk(
     paths = Path(np.empty((len(starts), length + 1, starts.shape[1])), np.empty((len(starts), length)))
     paths.states[:, 0] = starts
     choices, draws = (np.array(x, dtype=float, order="C", ndmin=2) for x in (choices, draws))
-    failed = _walk(steps.code, np.array(word, dtype=np.int64), choices, draws, evenly, paths)
+    others = _other_draws(steps, choices, draws)
+    failed = _walk(steps.code, np.array(word, dtype=np.int64), choices, draws, others, evenly, paths)
     if min(failed) >= 0:
         raise steps.undefined_at(paths.states[failed])
     return paths if start.ndim == 2 else Path(paths.states[0], paths.costs[0])
+
+
+def _other_draws(steps: Steps, choices: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """What the further draws of some steps need. Those steps' first variates are the seed."""
+    others = np.zeros((*choices.shape, len(steps.drawn)))
+    if others.size:
+        np.random.default_rng(np.r_[choices.flat[:2], draws.flat[:2]].view(np.uint64)).random(out=others)
+    for place, noise in enumerate(steps.drawn):
+        if noise:
+            others[..., place] = noise.quantiles()(others[..., place])
+    return others
 
 
 def require_finite(steps: Steps, paths: Path) -> None:

@@ -7,7 +7,6 @@ case of its formulas. Their roots in the noise are found numerically, so none ne
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,10 +17,12 @@ from markovdecon.compiled.jitting import Callback, borrowing, call_back, callbac
 from markovdecon.compiled.scalar_code import ScalarCode, constant_values
 from markovdecon.errors import InputError
 from markovdecon.markov.description.noise import Noise
-from markovdecon.markov.description.process import Description, Transition
+from markovdecon.markov.description.process import Description, Transition, staying
 from markovdecon.markov.description.space import State
 from markovdecon.markov.stepping.coordinates import LEVEL, LEVEL_SYMBOL, PHASE, REALS, Coordinates
+from markovdecon.markov.stepping.draws import DrawnSymbols
 from markovdecon.markov.stepping.form import cases
+from markovdecon.symbolic import functions
 
 # The cost of a step, in the state and the noise: one formula for all the kernel's moves, or one for each.
 Cost: TypeAlias = sp.Expr | tuple[sp.Expr, ...]
@@ -39,6 +40,8 @@ class Code(NamedTuple):
     chance: Callback
     outcome: Callback
     density: Callback
+    # The probability of a value of a random count, and the count's least and greatest values.
+    count: Callback
     constants: np.ndarray
     # The moves of kernel k out of phase i are those from moves[k, i] up to moves[k, i + 1].
     moves: np.ndarray
@@ -46,9 +49,25 @@ class Code(NamedTuple):
     keys: np.ndarray
     keyed_phases: np.ndarray
     limits: np.ndarray
+    discrete_values: np.ndarray
+    # By move and by the place of a draw after the state in its row: the case of ``count``, or NO_COUNT.
+    draws: np.ndarray
     switches: int
     # Stairs are the arguments of floors: a case ends wherever one is a whole number.
     stairs: int
+
+
+@borrowing
+def nearest_value(values: np.ndarray, column: int, value: float) -> float:
+    """What a column can hold that is nearest to a value. ``values`` are ``Coordinates.discrete_values``."""
+    if not values[column, 0] < np.inf:
+        return np.floor(value + 0.5) if values[column, 0] == np.inf else value
+    low, high = 0, values.shape[1] - 1
+    while low < high:
+        middle = (low + high) // 2
+        is_above = value > (values[column, middle] + values[column, middle + 1]) / 2
+        low, high = (middle + 1, high) if is_above else (low, middle)
+    return values[column, low]
 
 
 @borrowing
@@ -61,11 +80,12 @@ def take_move(code: Code, move: int, state: np.ndarray, signal: float, outcome: 
         middle = (low + high) // 2
         low, high = (middle + 1, high) if code.keys[middle] < key - slack else (low, middle)
     outcome[PHASE] = code.keyed_phases[low]
-    valid = abs(code.keys[low] - key) <= slack and outcome[LEVEL] == np.floor(outcome[LEVEL])
-    for column in range(LEVEL, len(state)):
+    valid = abs(code.keys[low] - key) <= slack
+    for column in range(LEVEL, code.limits.shape[1]):
         value, least, most = outcome[column], code.limits[0, column], code.limits[1, column]
-        if not least <= value <= most:
-            outcome[column] = least if value < least else most
+        nearest = nearest_value(code.discrete_values, column, value)
+        if nearest != value or not least <= value <= most:
+            outcome[column] = least if nearest < least else nearest if nearest <= most else most
             valid = valid and abs(outcome[column] - value) <= 1e-12 * (1 + abs(outcome[column]))
     return valid
 
@@ -87,12 +107,19 @@ class Steps:
     # The moves' distinct probabilities and costs, as the machine code has them.
     carried_chances: tuple[sp.Expr, ...]
     carried_costs: tuple[sp.Expr, ...]
+    # For each place after the state in its row: the noise that is drawn there, or None for a count.
+    drawn: tuple[Noise | None, ...]
 
     @property
     def cost_range(self) -> tuple[float, float] | None:
         """The least and the greatest cost, if all are numbers."""
         known = all(price.is_number for price in self.prices)
         return (float(min(self.prices)), float(max(self.prices))) if known else None
+
+    @property
+    def is_integrable(self) -> bool:
+        """Whether a step is an integral along the one noise, of a function of real coordinates."""
+        return not (self.drawn or self.coordinates.space.free)
 
     def undefined_at(self, row: np.ndarray) -> UndefinedStep:
         return UndefinedStep(
@@ -118,16 +145,20 @@ def compile_steps(kernels: Sequence[Description], costs: Sequence[Cost] | None =
     source = _source(generic)
     coordinates = source.coordinates
     keys = np.array([float(_key(phase)) for phase in coordinates.phases])
-    chance, outcome, density = map(callback, source.functions)
+    chance, outcome, density, *counts = map(callback, source.functions)
     code = Code(
         chance,
         outcome,
         density,
+        # Without counts it is never called, and another callback spares its compilation.
+        counts[0] if counts else chance,
         np.r_[constant_values(source.constants, values), 0.0],
         source.moves,
         np.sort(keys),
         np.argsort(keys),
         coordinates.limits,
+        coordinates.discrete_values,
+        source.draws,
         source.switches,
         source.stairs,
     )
@@ -149,6 +180,7 @@ def compile_steps(kernels: Sequence[Description], costs: Sequence[Cost] | None =
         tuple(sorted(prices, key=sp.default_sort_key)),
         source.chances,
         source.costs,
+        tuple(noise and noise.subs(values) for noise in source.drawn),
     )
 
 
@@ -176,39 +208,37 @@ class _Source(NamedTuple):
     updates: tuple[tuple[sp.Expr, ...], ...]
     chances: tuple[sp.Expr, ...]
     costs: tuple[sp.Expr, ...]
+    draws: np.ndarray
+    drawn: tuple[Noise | None, ...]
 
 
 def _priced_moves(kernel: Description, cost: Cost) -> list[tuple[Transition, sp.Expr]]:
     """The moves with their costs. Staying put is spelled out; it is free if only the moves have costs."""
     costs = cost if isinstance(cost, tuple) else (cost,) * len(kernel.moves)
     moves = list(zip(kernel.moves, costs, strict=True))
-    here = tuple(real.symbol for real in kernel.space.real)
     for phase in () if kernel.noise else kernel.phases:
         left_over = 1 - sp.Add(*(move.probability for move in kernel.moves if move.phase == phase))
-        moves.append((Transition(phase, left_over, phase, here), sp.S.Zero if cost is costs else cost))
+        moves.append((staying(kernel.space, phase, left_over), sp.S.Zero if cost is costs else cost))
     return moves
 
 
 def _switches(formulas: Sequence[sp.Basic]) -> tuple[list[sp.Expr], list[sp.Expr]]:
     """The quantities whose signs select a case, and those whose whole parts do."""
     whole = sp.Tuple(*formulas)
-    signs = {node.lhs - node.rhs for node in whole.atoms(Relational)}
-    signs |= {node.args[0] for node in whole.atoms(sp.Abs, sp.sign, sp.Heaviside)}
-    signs |= {a - b for node in whole.atoms(sp.Max, sp.Min) for a, b in combinations(node.args, 2)}
-    stairs = {node.args[0] for node in whole.atoms(sp.floor, sp.ceiling, sp.frac)}
-    stairs |= {node.args[0] / node.args[1] for node in whole.atoms(sp.Mod)}
+    signs = {x for node in whole.atoms(*functions.SWITCHED) for x in functions.switches(node)}
+    stairs = {x for node in whole.atoms(*functions.STAIRS) for x in functions.stairs(node)}
     ordered = sorted(signs, key=sp.default_sort_key)
     distinct = [sign for k, sign in enumerate(ordered) if -sign not in ordered[:k]]
     return distinct, sorted(stairs, key=sp.default_sort_key)
 
 
-def _borders(formulas: Sequence[sp.Basic]) -> set[sp.Basic]:
+def _borders(formulas: Sequence[sp.Basic], drawn: Sequence[sp.Symbol]) -> set[sp.Basic]:
     """Conditions that do not use the noise, and that change where a formula changes its case."""
     relations = sp.Tuple(*formulas).atoms(Relational)
     differences = {side * (node.lhs - node.rhs) for node in relations for side in (1, -1)}
     kinks = {sp.Gt(x, 0, evaluate=False) for x in _switches(formulas)[0] if x not in differences}
     stairs = {sp.Gt(sp.sin(sp.pi * x), 0, evaluate=False) for x in _switches(formulas)[1]}
-    return {border for border in relations | kinks | stairs if not border.has(SIGNAL)}
+    return {border for border in relations | kinks | stairs if not border.has(SIGNAL, *drawn)}
 
 
 @lru_cache(maxsize=64)
@@ -218,15 +248,17 @@ def _source(priced: tuple[tuple[Description, Cost], ...]) -> _Source:
     carried, target = lru_cache(None)(coordinates.function), lru_cache(None)(coordinates.target)
     chances: list[tuple[sp.Expr, ...]] = []
     outcomes: list[tuple[sp.Expr, ...]] = []
+    drawn = DrawnSymbols([move for kernel, _ in priced for move in kernel.moves], SIGNAL)
     for k, (kernel, cost) in enumerate(priced):
         moves, table[k, 0] = _priced_moves(kernel, cost), len(chances)
         for i, phase in enumerate(coordinates.phases):
             known = dict(zip(space.phase_symbols, phase, strict=True)) | {_noise_of(kernel).symbol: SIGNAL}
             for given, price in (pair for pair in moves if pair[0].phase == phase):
                 move = given.rewritten(lambda formula: sp.S(formula).xreplace(known))  # noqa: B023
+                move = drawn.added(move, carried)
                 chances.append((carried(move.probability), carried(move.shift)))
                 key = _key([carried(value) for value in move.next_phase])
-                reals = [target(axis, update) for axis, update in enumerate(move.next_reals)]
+                reals = [target(axis, update) for axis, update in enumerate(move.next_reals + move.next_free)]
                 level = LEVEL_SYMBOL + carried(move.jump)
                 outcomes.append((key, level, *reals, carried(sp.S(price).xreplace(known))))
             table[k, i + 1] = len(chances)
@@ -237,17 +269,22 @@ def _source(priced: tuple[tuple[Description, Cost], ...]) -> _Source:
         for row, kinds in found.items()
     }
     densities = [(_noise_of(k).density.xreplace({_noise_of(k).symbol: SIGNAL}),) for k, _ in priced]
-    writer = ScalarCode([SIGNAL, LEVEL_SYMBOL, *coordinates.symbols])
-    tables = (chances, [padded[row] for row in outcomes], densities)
-    functions = tuple(_function(rows, coordinates, writer) for rows in tables)
-    borders = _borders([formula for row in {*chances, *outcomes} for formula in row])
+    writer = ScalarCode([SIGNAL, LEVEL_SYMBOL, *coordinates.symbols, *drawn.symbols])
+    tables = (
+        chances,
+        [padded[row] for row in outcomes],
+        densities,
+        *([drawn.counts] if drawn.counts else []),
+    )
+    sources = tuple(_function(rows, coordinates, drawn.symbols, writer) for rows in tables)
+    borders = _borders([formula for row in {*chances, *outcomes} for formula in row], drawn.symbols)
     updates = tuple(dict.fromkeys(row[LEVEL : coordinates.width] for row in outcomes))
     in_order = tuple(sorted(borders, key=sp.default_sort_key))
     probabilities = tuple(dict.fromkeys(probability for probability, _ in chances))
     costs = tuple(dict.fromkeys(row[-1] for row in outcomes))
     return _Source(
         coordinates,
-        functions,
+        sources,
         writer.constants,
         table,
         counts[0],
@@ -256,10 +293,17 @@ def _source(priced: tuple[tuple[Description, Cost], ...]) -> _Source:
         updates,
         probabilities,
         costs,
+        drawn.table(),
+        drawn.noises,
     )
 
 
-def _function(rows: Sequence[tuple[sp.Expr, ...]], coordinates: Coordinates, writer: ScalarCode) -> str:
+def _function(
+    rows: Sequence[tuple[sp.Expr, ...]],
+    coordinates: Coordinates,
+    drawn: Sequence[sp.Symbol],
+    writer: ScalarCode,
+) -> str:
     """The source of a callback that puts the formulas of ``rows[case]`` in its result."""
     lines = [f"def run({SIGNAL}, case, state, constants, result):", f"    {LEVEL_SYMBOL} = state[{LEVEL}]"]
     for axis, (symbol, reach) in enumerate(zip(coordinates.symbols, coordinates.reach, strict=True)):
@@ -267,6 +311,7 @@ def _function(rows: Sequence[tuple[sp.Expr, ...]], coordinates: Coordinates, wri
         lines.append(
             f"    {symbol} = " + (value if reach == np.inf else f"min(max({value}, -{reach}), {reach})")
         )
+    lines += [f"    {symbol} = state[{place}]" for place, symbol in enumerate(drawn, coordinates.width)]
     alike: dict[tuple[sp.Expr, ...], list[int]] = {}
     for case, row in enumerate(rows):
         alike.setdefault(row, []).append(case)

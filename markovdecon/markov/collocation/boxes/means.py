@@ -109,16 +109,17 @@ def _anywhere(kernel: DescribedForm) -> Origin:
     """Starts that are spread out, so that paths from them differ if there are several invariant laws."""
     levels = {kernel.levels.nearest(kernel.levels.centre + step) for step in (-1, 0, 1)}
     spread = product(kernel.description.phases, (0.15, 0.4, 0.65, 0.9), levels)
-    reals = kernel.space.real
+    reals, free = kernel.space.real, kernel.notation.state(None).free
     return {
-        State(phase, tuple(inside(x, share) for x in reals), level): 1.0 for phase, share, level in spread
+        State(phase, tuple(inside(x, share) for x in reals), level, free): 1.0
+        for phase, share, level in spread
     }
 
 
 def _at_origin(kernel: DescribedForm, function: sp.Expr, origin: Origin) -> Estimate:
     total = 0.0
     for state, weight in origin.items():
-        point = dict(zip(kernel.space.symbols, (*state.phase, *state.reals, state.level), strict=False))
+        point = kernel.space.point(state)
         value = function.subs(kernel.values).subs(point).evalf(20)
         if not (value.is_number and value.is_real):
             raise InputError(
@@ -136,6 +137,8 @@ def _after_the_move(kernel: Description, cost: Cost) -> Cost | None:
     space = kernel.space
     reals = [real.symbol for real in space.real]
     if not isinstance(cost, sp.Expr) or kernel.noise is None or cost.has(kernel.noise.symbol):
+        return None
+    if space.free or any(move.drawn_symbols for move in kernel.moves):
         return None
     has_borders = any(relation.has(*reals) for relation in cost.atoms(Relational))
     if not has_borders or any(chart.log_odds for chart in Coordinates.suited_to([kernel]).charts):
@@ -210,7 +213,7 @@ def step_costs(
 ) -> np.ndarray:
     """The mean cost of each step along the word."""
     steps, word = compile_steps(kernels, costs), np.asarray(word, dtype=np.int64)
-    if len(steps.coordinates.charts) in AIMS:
+    if steps.is_integrable and len(steps.coordinates.charts) in AIMS:
         with suppress(AccuracyError):
             return grid_step_costs(Question.posed(steps, origin, word))
     return statistical.step_costs(steps, origin, word, Effort())

@@ -12,12 +12,13 @@ import sympy as sp
 
 from markovdecon.errors import InputError
 from markovdecon.markov.collocation.panels.branches import MemoryInterval, Solved
-from markovdecon.markov.description.notation import HybridNotation, Notation
+from markovdecon.markov.description.notation import Notation
 from markovdecon.markov.description.process import Description, Transition
 from markovdecon.markov.description.space import Phase
 from markovdecon.markov.form import DescribedForm
 from markovdecon.symbolic.charts import Chart
 from markovdecon.symbolic.inexact import Inexact
+from markovdecon.symbolic.regions import Unsolved
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,6 @@ class HybridForm(DescribedForm):
     one translation into floats serves all values.
     """
 
-    notation: HybridNotation
-
     def __init__(self, description: Description, notation: Notation) -> None:
         super().__init__(description, notation)
         (coordinate,), valued = self.space.real, description.substituted()
@@ -93,6 +92,8 @@ class HybridForm(DescribedForm):
         branches = []
         for region in solved.guarded():
             jump, memory, *phase = region.values
+            if not all(value.is_number for value in (jump, *phase)):
+                raise Unsolved(f"the jump or the next phase is no number in some case: {(jump, *phase)}")
             if not jump.is_Integer:
                 raise InputError(f"each jump must be a whole number in each case, not {jump}")
             # A region that leads to no phase is empty at these values, or else its mass will be missed.
