@@ -48,7 +48,7 @@ class Suite:
 
         @settings(
             max_examples=count,
-            derandomize=True,
+            derandomize=depth() == 1,
             deadline=None,
             database=None,
             report_multiple_bugs=False,

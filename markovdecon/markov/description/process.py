@@ -161,6 +161,19 @@ class Description:
         return replace(self, moves=moves, noise=noise, values=(), readings=tuple(readings))
 
 
+def stopped(description: Description, indicator: sp.Expr) -> Description:
+    """The process that stays for good once it is in a set."""
+    space = description.space
+
+    def halting(reading: Description) -> Description:
+        inside = {phase: space.in_phase(indicator, phase) for phase in reading.phases}
+        moves = [replace(x, probability=x.probability * (1 - inside[x.phase])) for x in reading.moves]
+        stays = [staying(space, phase, share) for phase, share in inside.items() if reading.noise]
+        return replace(reading, moves=(*moves, *stays))
+
+    return description.transformed(halting)
+
+
 def mixture(kernels: Sequence[Description], weights: Sequence[sp.Expr]) -> Description:
     """The process that draws one of the kernels afresh at each step."""
     first, *_ = alike = _on_common_terms(kernels)

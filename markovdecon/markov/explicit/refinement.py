@@ -21,7 +21,9 @@ from markovdecon.results.estimate import Estimate, around
 
 # A plane of so many states is eliminated in about three minutes and 4 GB.
 MOST_STATES = 2_000_000
-_FIRST_STATES, _MOST_ROUNDS = 1500, 200
+_MOST_ROUNDS = 200
+# The least that a round adds. With random counts, each state has hundreds of steps.
+_LEAST_STATES, _LEAST_STATES_WITH_COUNTS = 1500, 150
 # Up to so many states a round takes about a second, so more digits are cheap, and so is a whole finite space.
 _FEW_STATES = 50_000
 _AIM, _AIM_IF_LARGE, _WIDEST = 1e-12, 2e-10, 1e-2
@@ -98,11 +100,13 @@ class _Refinement:
         self._previous: float | None = None
         # The states of all the truncations that have been solved.
         self._solved = 0
+        has_counts = any(move.draws for move in self._explorer.moves)
+        self._least = _LEAST_STATES_WITH_COUNTS if has_counts else _LEAST_STATES
         if self._space_size <= _FEW_STATES:
             self._explored = self._whole()
         else:
             self._explored = self._explorer.explore(
-                question.starts[:0], question.starts, _FIRST_STATES, self._floor
+                question.starts[:0], question.starts, self._least, self._floor
             )
 
     def estimate(self) -> Estimate:
@@ -175,7 +179,7 @@ class _Refinement:
         matters = np.sum(solution.visits, axis=0) * solution.worth > aim / 1000 / len(grid.kept)
         matters[solution.needed] = True
         kept = grid.rows[matters] if self._may_cut and losses.sum() > aim else grid.rows
-        more = max(len(kept) // (1 if len(kept) < _FEW_STATES else 2), _FIRST_STATES)
+        more = max(len(kept) // (1 if len(kept) < _FEW_STATES else 2), self._least)
         most = min(len(kept) + more, self._question.most_states)
         self._explored = self._explorer.explore(kept, grid.explored.rows[leaking], most, self._floor)
 

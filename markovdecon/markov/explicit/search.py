@@ -28,6 +28,8 @@ class Store(NamedTuple):
     rows: np.ndarray
     # Indices into ``rows``, or -1. Its length is a power of 2, and at least twice theirs.
     table: np.ndarray
+    # For each state, the last edge that led to it.
+    latest: np.ndarray
     # For each step between two states: its source, its target and its kernel; and its probability.
     edges: np.ndarray
     masses: np.ndarray
@@ -72,6 +74,14 @@ def _add_edge(store: Store, source: int, target: int, kernel: int, mass: float) 
     at = store.counts[EDGES]
     if target == _NO_ROOM or at == len(store.masses):
         return False
+    if target >= 0:
+        # Many values of some counts may lead to one state.
+        twin = store.latest[target]
+        is_twin = 0 <= twin < at and store.edges[twin, 0] == source and store.edges[twin, 1] == target
+        if is_twin and store.edges[twin, 2] == kernel:
+            store.masses[twin] += mass
+            return True
+        store.latest[target] = at
     store.edges[at, 0], store.edges[at, 1], store.edges[at, 2] = source, target, kernel
     store.masses[at], store.counts[EDGES] = mass, at + 1
     return True

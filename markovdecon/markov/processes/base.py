@@ -9,6 +9,7 @@ from markovdecon.markov.description.notation import WrittenState
 from markovdecon.markov.methods import Form
 from markovdecon.markov.monte_carlo import sampled
 from markovdecon.results.estimate import Estimate, as_probability
+from markovdecon.results.floats import as_float
 from markovdecon.symbolic.exact import Seed, whole_number
 
 # Each subclass says what it takes and returns: arrays for a finite chain, formulas, floats or Estimates.
@@ -27,7 +28,7 @@ class Law(ABC):
         """The mass of a set: a sympy condition, or a collection of states."""
 
     def __getitem__(self, state: WrittenState) -> float:
-        return self.probability([state]).value
+        return as_float(self.probability([state]))
 
 
 class MarkovProcess(ABC):

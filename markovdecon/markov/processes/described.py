@@ -20,6 +20,7 @@ from markovdecon.markov.plans import NO_STEPS, AsymptoticVariance, PoissonSoluti
 from markovdecon.markov.processes.base import Kernel, Law, wrapped
 from markovdecon.markov.processes.laws import evolved, invariant_law
 from markovdecon.results.estimate import Estimate
+from markovdecon.results.floats import as_float
 from markovdecon.symbolic.arrays import require_only
 from markovdecon.symbolic.exact import Seed, whole_number
 from markovdecon.symbolic.rounding import Reader
@@ -72,7 +73,7 @@ class DescribedProcess(Kernel):
         return wrapped(type(self), methods.normal_form(with_readings(valued), form.notation))
 
     def probability(self, state: WrittenState, target: WrittenState, steps: int = 1) -> float:
-        return self.push(state, steps).probability(target).value
+        return as_float(self.push(state, steps).probability(target))
 
     def apply(self, function: object, steps: int = 1) -> Callable[..., float]:
         formula = self._form.notation.written_formula(function)
@@ -161,7 +162,7 @@ def of_state(value_at: Callable[[WrittenState], Result]) -> Callable[..., Result
 
 
 def _mean_ahead(process: DescribedProcess, formula: sp.Expr, steps: int, state: WrittenState) -> float:
-    return process.push(state, steps).expect(formula).value
+    return as_float(process.push(state, steps).expect(formula))
 
 
 def _poisson_solution(form: DescribedForm, function: sp.Expr, state: WrittenState) -> Estimate:

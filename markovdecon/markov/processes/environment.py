@@ -20,6 +20,7 @@ from markovdecon.markov.processes.finite_chain import FiniteChain
 from markovdecon.markov.processes.laws import EvolvedLaw
 from markovdecon.markov.processes.wrapping import Process, mean, process_of, push_along
 from markovdecon.results.estimate import Estimate, as_probability
+from markovdecon.results.floats import as_float
 from markovdecon.symbolic.exact import Number, Seed, generator, probability_vector, whole_number
 
 
@@ -125,6 +126,16 @@ class RandomEnvironmentChain(MarkovProcess):
     def stationary(self) -> Answer:
         return self._averaged.stationary()
 
+    def hitting_probability(
+        self, targets: WrittenState, *, within: int | None = None, avoiding: WrittenState = None
+    ) -> Answer:
+        """The averaged process's probability of being in ``targets``, from each start."""
+        return self._averaged.hitting_probability(targets, within=within, avoiding=avoiding)
+
+    def hitting_time(self, targets: WrittenState) -> Answer:
+        """The averaged process's mean number of steps to ``targets``, from each start."""
+        return self._averaged.hitting_time(targets)
+
 
 def _in_one_notation(forms: list[Form]) -> tuple[Form, ...]:
     """A derived process may hold apart the phases that a user's, with the same states, has folded in."""
@@ -169,7 +180,7 @@ class KernelProduct:
 
     def probability(self, state: WrittenState, target: WrittenState) -> float:
         """The probability of being in ``target`` after the last step."""
-        return as_probability(mean(self.push(state), self._kernels[0].as_indicator(target))).value
+        return as_float(as_probability(mean(self.push(state), self._kernels[0].as_indicator(target))))
 
     def apply(self, function: object) -> np.ndarray | Callable[..., float]:
         """The mean of a function after the last step, as a function of the start."""
@@ -177,7 +188,7 @@ class KernelProduct:
         checked = (first.as_function(function),)
 
         def ahead(state: WrittenState) -> float:
-            return carry_out(Plan(first.as_origin(state), self._word, checked), self._kernels).value
+            return as_float(carry_out(Plan(first.as_origin(state), self._word, checked), self._kernels))
 
         return np.array(list(map(ahead, first.labels))) if isinstance(first, FiniteForm) else of_state(ahead)
 
@@ -238,10 +249,10 @@ class ExtendedProcess(MarkovProcess):
         return ExtendedLaw(self.chain, moved, tuple(prefix)[steps:])
 
     def probability(self, state: WrittenState, target: WrittenState, steps: int = 1) -> float:
-        return self.push(state, steps).probability(target).value
+        return as_float(self.push(state, steps).probability(target))
 
     def apply(self, function: Mapping[Hashable, object], steps: int = 1) -> Callable[..., float]:
-        return lambda state, prefix: self.push((state, prefix), steps).expect(function).value
+        return lambda state, prefix: as_float(self.push((state, prefix), steps).expect(function))
 
     def sample(
         self, length: int, start: WrittenState = None, seed: Seed = None

@@ -119,9 +119,19 @@ class FiniteChain(Kernel):
         """
         return balance_of((self._form.readings() or [self._form])[0]).pair is None
 
-    def hitting_probability(self, targets: object) -> np.ndarray:
-        """From each state, the probability of ever being in ``targets``."""
-        _, possible, certain = self._reachability(targets)
+    def hitting_probability(
+        self, targets: object, *, within: int | None = None, avoiding: object = None
+    ) -> np.ndarray:
+        """From each state, the probability of ever being in ``targets``.
+
+        With ``within``, that must happen in so many steps, and with ``avoiding`` no later than any of those
+        states is met.
+        """
+        arrived = self._form.as_indicator(targets) != 0
+        ended = arrived if avoiding is None else arrived | (self._form.as_indicator(avoiding) != 0)
+        if within is not None:
+            return self._arrival_within(whole_number(within, "within", 0), arrived, ended)
+        possible, certain = self._reachability(arrived, ended)
         result = self._form.matrix.vector(certain.astype(int))
         uncertain = np.flatnonzero(possible & ~certain)
         result[uncertain] = self._form.matrix.solve(uncertain, self._form.matrix.times(result)[uncertain])
@@ -129,7 +139,8 @@ class FiniteChain(Kernel):
 
     def hitting_time(self, targets: object) -> np.ndarray:
         """From each state, the mean number of steps to ``targets``: infinite unless arrival is certain."""
-        arrived, _, certain = self._reachability(targets)
+        arrived = self._form.as_indicator(targets) != 0
+        _, certain = self._reachability(arrived, arrived)
         result = self._form.matrix.vector((certain & ~arrived).astype(int))
         inside = np.flatnonzero(certain & ~arrived)
         result[inside] = self._form.matrix.solve(inside, result[inside])
@@ -209,8 +220,15 @@ class FiniteChain(Kernel):
         shifted = values - values[0 if law.dtype == object else np.argmax(law)]
         return shifted - law @ shifted
 
-    def _reachability(self, targets: object) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Masks of the targets, of the states that can reach them, and of those that surely will."""
-        arrived = self._form.as_indicator(targets) != 0
-        possible = graphs.can_reach(self._form.matrix.graph, arrived)
-        return arrived, possible, ~graphs.can_reach(self._form.matrix.graph, ~possible, avoiding=arrived)
+    def _reachability(self, arrived: np.ndarray, ended: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Masks of the states that can arrive before the path has ended, and of those that surely will."""
+        possible = graphs.can_reach(self._form.matrix.graph, arrived, avoiding=ended)
+        return possible, ~graphs.can_reach(self._form.matrix.graph, ~possible, avoiding=ended)
+
+    def _arrival_within(self, steps: int, arrived: np.ndarray, ended: np.ndarray) -> np.ndarray:
+        at_the_end = chances = self._form.matrix.vector(arrived.astype(int))
+        for _ in range(steps):
+            before, chances = chances, np.where(ended, at_the_end, self._form.matrix.times(chances))
+            if (chances == before).all():
+                break
+        return chances
