@@ -6,10 +6,23 @@ import numpy as np
 import sympy as sp
 from sympy.printing.pycode import PythonCodePrinter
 
+from markovdecon.errors import AnalysisError
 from markovdecon.symbolic.arrays import LOWEST, require_only, with_named_calls
+from markovdecon.symbolic.direct import Point
+from markovdecon.symbolic.exponentials import Peak
+from markovdecon.symbolic.floats import MOST_WHOLE, for_floats
+from markovdecon.symbolic.functions import STAIRS, SWITCHED, is_whole
+from markovdecon.symbolic.substitution import substituted
 
 # Python builds a longer tuple from a list, which numba cannot always follow.
 _LONGEST_TUPLE = 30
+
+
+def _beta(x: str, y: str) -> str:
+    """By logarithms where Γ would overflow, which it does a little above 171."""
+    ratio = f"math.gamma({x}) * math.gamma({y}) / math.gamma({x} + {y})"
+    by_logs = f"math.exp(math.lgamma({x}) + math.lgamma({y}) - math.lgamma({x} + {y}))"
+    return f"({ratio} if abs({x}) + abs({y}) < 170.0 else {by_logs} if min({x}, {y}) > 0.0 else math.nan)"
 
 
 class _ScalarPrinter(PythonCodePrinter):
@@ -82,6 +95,45 @@ class _ScalarPrinter(PythonCodePrinter):
     def _print_Peak(self, node: sp.Function) -> str:
         return f"max({LOWEST}, {', '.join(map(self._print, node.args))})"
 
+    def _print_Quotient(self, node: sp.Function) -> str:
+        return "({} / {})".format(*map(self._print, node.args))
+
+    def _print_Remainder(self, node: sp.Function) -> str:
+        return "({} % {})".format(*map(self._print, node.args))
+
+    def _print_Nearest(self, node: sp.Function) -> str:
+        return f"np.rint({self._print(node.args[0])})"
+
+    def _print_IfExact(self, node: sp.Function) -> str:
+        value = self._print(node.args[0])
+        return f"({value} if abs({value}) < {MOST_WHOLE}.0 else math.nan)"
+
+    def _any_nan(self, values: Sequence[sp.Expr]) -> str:
+        return " | ".join(f"math.isnan({self._print(value)})" for value in values)
+
+    def _print_IsNaN(self, node: sp.Function) -> str:
+        return f"(1.0 if {self._any_nan(node.args)} else 0.0)"
+
+    def _print_UnlessNaN(self, node: sp.Function) -> str:
+        return f"(math.nan if {self._any_nan(node.args[1:])} else {self._print(node.args[0])})"
+
+    def _print_factorial(self, node: sp.Function) -> str:
+        return f"math.gamma({self._print(node.args[0])} + 1.0)"
+
+    def _print_beta(self, node: sp.Function) -> str:
+        return _beta(self._print(node.args[0]), self._print(node.args[-1]))
+
+    def _print_binomial(self, node: sp.Function) -> str:
+        n, k = (f"({self._print(argument)})" for argument in node.args)
+        is_zero = f"{k} % 1.0 == 0.0 and ({k} < 0.0 or ({n} % 1.0 == 0.0 and 0.0 <= {n} < {k}))"
+        value = f"1.0 / (({n} + 1.0) * {_beta(f'{k} + 1.0', f'{n} - {k} + 1.0')})"
+        return f"(0.0 if {is_zero} else {f'np.rint({value})' if is_whole(node) else value})"
+
+    def _print_not_supported(self, node: sp.Basic) -> str:
+        raise AnalysisError(f"{type(node).__name__} cannot be compiled: write it in elementary functions")
+
+    _print_Basic = _print_not_supported
+
     def _print_floor(self, node: sp.Function) -> str:
         return f"np.floor({self._print(node.args[0])})"
 
@@ -102,7 +154,7 @@ class ScalarCode:
         With ``eager`` every case of a Piecewise is computed, which is cheaper than a mispredicted branch.
         """
         printer = self._printer
-        steps, named = with_named_calls(targets.values(), printer.variables, self._fresh)
+        steps, named = with_named_calls(map(for_floats, targets.values()), printer.variables, self._fresh)
         printer.eager = eager
         printer.variables.update(name for name, _ in steps)
         lines = [f"{name} = {printer.code_for(call)}" for name, call in steps]
@@ -123,8 +175,16 @@ class ScalarCode:
 
 
 def constant_values(constants: Sequence[sp.Expr], values: dict[sp.Symbol, sp.Expr]) -> np.ndarray:
-    """The floats for ``ScalarCode.constants`` at the given parameter values."""
+    """The floats for ``ScalarCode.constants`` at the given parameter values; NaN where undefined."""
     for constant in constants:
         require_only(constant, list(values))
     floats = {symbol: value.evalf(30) for symbol, value in values.items()}
-    return np.array([float(constant.xreplace(floats).evalf(20)) for constant in constants], dtype=float)
+
+    def rounded(constant: sp.Expr) -> float:
+        if constant.has(Peak, *SWITCHED, *STAIRS):
+            # Cases are chosen before rounding: floor(49·p) is 1 at p = 1/49.
+            constant = substituted(constant, values, Point({}).sign)
+        number = constant.xreplace(floats).evalf(20)
+        return float(number) if number.is_Number else np.nan
+
+    return np.array([rounded(constant) for constant in constants], dtype=float)

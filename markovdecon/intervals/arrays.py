@@ -1,7 +1,10 @@
 """Interval arithmetic on arrays of floats, for proofs that need far more boxes than Arb has time for.
 
 Each result is widened by more than its rounding error. That trusts IEEE arithmetic, and trusts numpy's and
-scipy's elementary functions to 12 digits. An end may be infinite, and what is undefined can be anything.
+scipy's elementary functions to 12 digits. An end may be infinite.
+
+Bounds hold a formula wherever it is defined, and do not show that it is. A condition
+that may be undefined is never sure, and always possible.
 """
 
 from collections.abc import Callable, Mapping
@@ -18,10 +21,14 @@ from markovdecon.errors import AnalysisError
 from markovdecon.intervals.balls import constant_ball, float_above, float_below, unsupported
 from markovdecon.intervals.precision import working_precision
 from markovdecon.symbolic.exponentials import Held, LogAddExp, Peak
+from markovdecon.symbolic.functions import STEPS, accepted_signs, requirements, step_values, switches
+from markovdecon.symbolic.time_limits import sympy_may_fail
 
 _ROUNDING, _FUNCTION_ERROR = 2.0**-51, 1e-12
 # What is smaller may have underflowed, and what is larger may have overflowed.
 _TINY, _HUGE = 1e-300, 1e300
+# Floats hold every whole number up to here.
+_MOST_WHOLE = 2.0**53
 
 
 class Bounds(NamedTuple):
@@ -69,7 +76,9 @@ def _negated(x: Bounds) -> Bounds:
 
 def _multiply(x: Bounds, y: Bounds) -> Bounds:
     corners = [np.where((a == 0) | (b == 0), 0.0, a * b) for a in x for b in y]
-    return _widened(reduce(np.minimum, corners), reduce(np.maximum, corners), _ROUNDING)
+    low, high = _widened(reduce(np.minimum, corners), reduce(np.maximum, corners), _ROUNDING)
+    # Rounding must not cost a product its sign, or its root would seem to be undefined.
+    return Bounds(np.where((x.low >= 0) & (y.low >= 0), np.maximum(low, 0.0), low), high)
 
 
 def _absolute(x: Bounds) -> Bounds:
@@ -85,7 +94,15 @@ def _rising(function: Callable[[np.ndarray], np.ndarray], least: float, most: fl
 
 
 _exp = _rising(np.exp, 0.0, np.inf)
-_log = _rising(lambda x: np.log(np.maximum(x, 0.0)), -np.inf, np.inf)
+_log_of_positive = _rising(lambda x: np.log(np.maximum(x, 0.0)), -np.inf, np.inf)
+
+
+def _anything_where(undefined: np.ndarray, x: Bounds) -> Bounds:
+    return Bounds(np.where(undefined, -np.inf, x.low), np.where(undefined, np.inf, x.high))
+
+
+def _log(x: Bounds) -> Bounds:
+    return _anything_where(x.high < 0, _log_of_positive(x))
 
 
 def _reciprocal(x: Bounds) -> Bounds:
@@ -98,8 +115,17 @@ def _whole_power(x: Bounds, exponent: int) -> Bounds:
     if exponent < 0:
         return _reciprocal(x if exponent == -1 else _whole_power(x, -exponent))
     if exponent % 2:
-        return _rising(lambda end: end**exponent, -np.inf, np.inf)(x)
-    return _rising(lambda end: end**exponent, 0.0, np.inf)(_absolute(x))
+        return _rising(lambda end: np.copysign(abs(end) ** float(exponent), end), -np.inf, np.inf)(x)
+    return _rising(lambda end: end ** float(exponent), 0.0, np.inf)(_absolute(x))
+
+
+def _power(base: Bounds, exponent: Bounds) -> Bounds:
+    """A negative base counts wherever the exponent may be whole, and may then give either sign."""
+    plain = _anything_where(base.high < 0, _exp(_multiply(_log_of_positive(base), exponent)))
+    if not (may_alternate := (base.low < 0) & (np.ceil(exponent.low) <= exponent.high)).any():
+        return plain
+    size = _exp(_multiply(_log_of_positive(_absolute(base)), exponent)).high
+    return Bounds(np.where(may_alternate, -size, plain.low), np.where(may_alternate, size, plain.high))
 
 
 def _log_add_exp(x: Bounds, y: Bounds) -> Bounds:
@@ -118,6 +144,7 @@ def _wave(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Bounds], Bo
 
 def _remainder(x: Bounds, modulus: Bounds) -> Bounds:
     exact = (x.low == x.high) & (modulus.low == modulus.high) & (x.low % 1 == 0) & (modulus.low % 1 == 0)
+    exact = exact & (modulus.low != 0) & (modulus.size <= _MOST_WHOLE)
     low, high = np.minimum(modulus.low, 0.0), np.maximum(modulus.high, 0.0)
     return Bounds(np.where(exact, x.low % modulus.low, low), np.where(exact, x.low % modulus.low, high))
 
@@ -160,6 +187,7 @@ def constant_bounds(number: sp.Expr) -> Bounds:
 
 
 @lru_cache(maxsize=4096)
+@sympy_may_fail()
 def distributed(node: sp.Basic) -> sp.Basic:
     """An equal expression with constant factors multiplied into sums, so that like terms cancel."""
     if not node.args or (isinstance(node, sp.Expr) and node.is_number):
@@ -185,7 +213,11 @@ def _absorbed(total: sp.Expr) -> sp.Expr | None:
         kind, parts = (
             (sp.Max, (call.args[0], -call.args[0])) if call.func is sp.Abs else (call.func, call.args)
         )
-        if kind in (LogAddExp, sp.Max, sp.Min) and call.free_symbols & (total - term).free_symbols:
+        if (
+            kind in (LogAddExp, sp.Max, sp.Min)
+            and factor.is_nonzero
+            and call.free_symbols & (total - term).free_symbols
+        ):
             rest = (total - term) / factor
             return factor * kind(*(distributed(x + rest) for x in parts), evaluate=False)
     return None
@@ -206,18 +238,14 @@ class OnBoxes:
     def _evaluated(self, node: sp.Expr) -> Bounds:
         if node.is_number and not node.has(sp.Piecewise):
             return constant_bounds(node)
-        if isinstance(node, sp.Heaviside | sp.sign):
-            return self.bounds(node.rewrite(sp.Piecewise))
+        if isinstance(node, STEPS):
+            return self._step(node)
         if isinstance(node, sp.Piecewise):
             return self._piecewise(node)
+        if node.is_Pow and node.exp.is_Integer:
+            return _whole_power(self.bounds(node.base), int(node.exp))
         if node.is_Pow:
-            base = self.bounds(node.base)
-            if node.exp.is_Integer:
-                return _whole_power(base, int(node.exp))
-            if node.exp.is_integer and not np.all(base.low >= 0):
-                size = _exp(_multiply(_log(_absolute(base)), self.bounds(node.exp))).high
-                return Bounds(-size, size)
-            return _exp(_multiply(_log(base), self.bounds(node.exp)))
+            return _power(self.bounds(node.base), self.bounds(node.exp))
         if node.is_Mul and node.args[0] == -1:
             return _negated(self.bounds(-node))
         if node.func in _FUNCTIONS:
@@ -230,6 +258,19 @@ class OnBoxes:
         low, high = self.bounds(other)
         return Bounds(np.maximum(plain.low, low), np.minimum(plain.high, high))
 
+    def _signs(self, quantity: sp.Expr) -> dict[int, np.ndarray]:
+        """Where it may have each sign."""
+        low, high = self.bounds(_without_content(quantity))
+        return {-1: low < 0, 0: (low <= 0) & (high >= 0), 1: high > 0}
+
+    def _step(self, node: sp.Expr) -> Bounds:
+        signs = self._signs(switches(node)[0])
+        cases = [(signs[sign], self.bounds(value)) for sign, value in step_values(node).items()]
+        return Bounds(
+            reduce(np.minimum, (np.where(possible, x.low, np.inf) for possible, x in cases)),
+            reduce(np.maximum, (np.where(possible, x.high, -np.inf) for possible, x in cases)),
+        )
+
     def _piecewise(self, node: sp.Piecewise) -> Bounds:
         low, high, reached = np.array(np.inf), np.array(-np.inf), np.array(True)
         for value, condition in node.args:
@@ -237,7 +278,7 @@ class OnBoxes:
             low = np.where(reached & truths.possible, np.minimum(low, bounds.low), low)
             high = np.where(reached & truths.possible, np.maximum(high, bounds.high), high)
             reached = reached & ~truths.sure
-        return Bounds(np.where(reached, -np.inf, low), np.where(reached, np.inf, high))
+        return _anything_where(reached, Bounds(low, high))
 
     def holds(self, condition: sp.Basic) -> bool:
         """Whether a condition is shown to hold on all the boxes. ``is_smooth`` and its kin take this test."""
@@ -249,21 +290,30 @@ class OnBoxes:
         if condition in (sp.true, sp.false):
             return Truths(np.array(bool(condition)), np.array(bool(condition)))
         if isinstance(condition, Relational):
-            low, high = self.bounds(_difference(condition))
-            signs = {-1: low < 0, 0: (low <= 0) & (high >= 0), 1: high > 0}
-            holds, fails = ([signs[k] for k in signs if bool(condition.func(k, 0)) == x] for x in (1, 0))
-            return Truths(~reduce(np.logical_or, fails), reduce(np.logical_or, holds))
+            signs, accepted = self._signs(switches(condition)[0]), accepted_signs(condition.func)
+            holds, fails = ([signs[k] for k in signs if (k in accepted) == x] for x in (True, False))
+            return self._if_defined(
+                condition, Truths(~reduce(np.logical_or, fails), reduce(np.logical_or, holds))
+            )
         if isinstance(condition, sp.Not):
             sure, possible = self.truths(condition.args[0])
             return Truths(~possible, ~sure)
+        if isinstance(condition, sp.ITE | sp.Xor | sp.Implies | sp.Equivalent):
+            return self._if_defined(condition, self.truths(condition.to_nnf(simplify=False)))
         if not isinstance(condition, sp.And | sp.Or):
-            return self.truths(condition.to_nnf())
+            raise unsupported(condition)
         combine = np.logical_and if isinstance(condition, sp.And) else np.logical_or
         parts = [self.truths(part) for part in condition.args]
         return Truths(reduce(combine, (x.sure for x in parts)), reduce(combine, (x.possible for x in parts)))
 
+    def _if_defined(self, condition: sp.Basic, truths: Truths) -> Truths:
+        for clause in requirements(condition):
+            met = reduce(np.logical_or, (self.truths(option).sure for option in clause), np.array(False))
+            truths = Truths(truths.sure & met, truths.possible | ~met)
+        return truths
+
 
 @lru_cache(maxsize=4096)
-def _difference(relation: Relational) -> sp.Expr:
-    difference = relation.lhs - relation.rhs
-    return difference.as_content_primitive()[1] if difference.is_polynomial() else difference
+def _without_content(quantity: sp.Expr) -> sp.Expr:
+    """A positive multiple. Without denominators, a comparison of whole numbers is decided exactly."""
+    return quantity.as_content_primitive()[1] if quantity.is_polynomial() else quantity

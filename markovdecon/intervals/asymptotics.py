@@ -16,11 +16,12 @@ from flint import arb
 
 from markovdecon.intervals.balls import ball_function, constant_ball
 from markovdecon.intervals.ranges import LEVEL, ONE, Range, Ranges, between
+from markovdecon.symbolic.functions import facts_of, is_smooth
+from markovdecon.symbolic.time_limits import sympy_may_fail
 
 # How many powers of n below the highest are kept, and how many terms may be carried at all.
 _ORDER, _MOST_TERMS = 4, 60
 _N, _X = sp.Dummy("n", positive=True), sp.Dummy("x", real=True)
-_ANALYTIC = (sp.tanh, sp.atan, sp.erf, sp.erfc, sp.sin, sp.cos, sp.sinh, sp.cosh)
 
 # A factor that has no expansion, such as log n or exp(-n), and a power of n.
 _Scale = tuple[sp.Expr, sp.Rational]
@@ -38,6 +39,7 @@ class _Expansion:
     rests: dict[sp.Expr, Range] = field(default_factory=dict)
 
 
+@sympy_may_fail()
 def expanded_range(expression: sp.Expr, symbol: sp.Symbol, side: int, arithmetic: Ranges) -> Range:
     """A range that contains the expression at ``symbol`` = side · n, wherever it is defined."""
     expander = _Expander(arithmetic)
@@ -150,7 +152,7 @@ class _Expander:
             return self._exp(self._product(self.of(node.exp), self._log(self.of(node.base))))
         if isinstance(node, sp.exp | sp.log):
             return (self._exp if isinstance(node, sp.exp) else self._log)(self.of(node.args[0]))
-        if isinstance(node, _ANALYTIC):
+        if facts_of(node) and len(node.args) == 1 and is_smooth(node.func(_X), [_X]):
             limit, small = self._split(self.of(node.args[0]))
             if not limit.has(_N):
                 return self._taylor(node.func(limit + _X), small)
@@ -190,7 +192,13 @@ class _Expander:
         signs = self._arithmetic.signs(self._arithmetic.constant(constant_ball(_coefficient(leading))))
         if not (signs == {1} or (signs == {-1} and exponent.is_Integer)):
             raise _NoExpansionError
-        powers = sp.Mul(*(factor**exponent for factor in sp.Mul.make_args(leading / _coefficient(leading))))
+        factors = sp.Mul.make_args(leading / _coefficient(leading))
+        # Two negative factors have a root together, but not each.
+        if not (
+            exponent.is_Integer or all(f.is_positive or self._factor_range(f).low[0] > 0 for f in factors)
+        ):
+            raise _NoExpansionError
+        powers = sp.Mul(*(factor**exponent for factor in factors))
         factor = self._product(_term(_coefficient(leading) ** exponent), _term(powers))
         return self._product(factor, self._taylor((1 + _X) ** exponent, ratio))
 

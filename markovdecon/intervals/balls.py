@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache, reduce
 from typing import Protocol, TypeAlias
 
@@ -15,18 +16,30 @@ from markovdecon.intervals.precision import current_bits, working_precision
 from markovdecon.results.estimate import Estimate
 from markovdecon.symbolic.arrays import require_only
 from markovdecon.symbolic.exponentials import Held
+from markovdecon.symbolic.functions import (
+    STEPS,
+    accepted_signs,
+    definition,
+    requirements,
+    step_values,
+    switches,
+)
 from markovdecon.symbolic.identities import is_zero
+from markovdecon.symbolic.substitution import UNDEFINED, substituted
 from markovdecon.symbolic.time_limits import within
 from markovdecon.symbolic.unknowns import Unknown
 
 # A ball. Another arithmetic puts its own kind of enclosure in this place.
 Enclosure: TypeAlias = arb | acb
-# A condition is True, False, or None where the arithmetic cannot tell.
+# A condition is True, False, or None where the arithmetic cannot tell or the condition may be undefined.
 Truth = bool | None
 Evaluator = Callable[[tuple[Enclosure, ...]], Enclosure]
 
-_MOST_EXACT_EXPONENT, _MOST_EXACT_BITS = 2000, 10**7
-_FAST_GROWING = (sp.factorial, sp.gamma, sp.loggamma, sp.binomial, sp.beta, sp.harmonic, sp.zeta)
+# A whole number with more bits would fill the memory if it were written out.
+_MOST_EXACT_BITS = 10**7
+# Multiples of the working precision, tried in turn. The last tells 1 - erf(x) from 0 up to x = 60 or so.
+_EFFORTS = (1, 4, 32)
+_BITS_FOR_A_SIGN, _SECONDS_FOR_AN_IDENTITY = 192, 5
 
 
 class Arithmetic(Protocol):
@@ -36,6 +49,7 @@ class Arithmetic(Protocol):
     def operation(self, node: sp.Expr) -> Callable[..., Enclosure]: ...
     def signs(self, value: Enclosure) -> set[int]: ...
     def hull(self, first: Enclosure, second: Enclosure) -> Enclosure: ...
+    def partly_defined(self, value: Enclosure) -> Enclosure: ...
 
 
 def evaluator(node: sp.Basic, symbols: tuple[sp.Symbol, ...], arithmetic: Arithmetic) -> Evaluator:
@@ -45,22 +59,20 @@ def evaluator(node: sp.Basic, symbols: tuple[sp.Symbol, ...], arithmetic: Arithm
     if node in (sp.true, sp.false):
         truth = bool(node)
         return lambda values: truth
-    if isinstance(node, sp.Expr) and node.is_number and not node.has(sp.Piecewise, Unknown):
+    if isinstance(node, sp.Expr) and node.is_number and not node.has(sp.Piecewise, Unknown, *STEPS):
         fixed = arithmetic.constant(constant_ball(node))
         return lambda values: fixed
     if isinstance(node, Held):
         return evaluator(node.args[0], symbols, arithmetic)
-    if isinstance(node, sp.ITE | sp.Xor | sp.Implies | sp.Equivalent):
-        return evaluator(node.to_nnf(), symbols, arithmetic)
-    if isinstance(node, sp.Heaviside | sp.sign | sp.KroneckerDelta):
-        return evaluator(node.rewrite(sp.Piecewise), symbols, arithmetic)
     if isinstance(node, Relational):
         return _comparison(node, symbols, arithmetic)
+    if isinstance(node, STEPS):
+        return _step(node, symbols, arithmetic)
     if isinstance(node, sp.Piecewise):
         return _piecewise(node, symbols, arithmetic)
     require_only(node, symbols)
-    parts = [evaluator(argument, symbols, arithmetic) for argument in node.args]
     combine = _LOGIC.get(node.func) or arithmetic.operation(node)
+    parts = [evaluator(argument, symbols, arithmetic) for argument in node.args]
     return lambda values: combine(*[part(values) for part in parts])
 
 
@@ -68,12 +80,21 @@ _LOGIC: dict[type, Callable[..., Truth]] = {
     sp.And: lambda *truths: False if False in truths else None if None in truths else True,
     sp.Or: lambda *truths: True if True in truths else None if None in truths else False,
     sp.Not: lambda *truths: None if None in truths else not truths[0],
+    sp.ITE: lambda *truths: None if truths[0] is None else truths[1 if truths[0] else 2],
+    sp.Xor: lambda *truths: None if None in truths else sum(truths) % 2 == 1,
+    sp.Equivalent: lambda *truths: None if None in truths else len(set(truths)) == 1,
+    sp.Implies: lambda *truths: None if None in truths else truths[1] or not truths[0],
 }
 
 
+def _definedness(node: sp.Basic, symbols: tuple[sp.Symbol, ...], arithmetic: Arithmetic) -> Evaluator:
+    """Whether a formula is shown to have a value everywhere on the enclosures."""
+    clauses = [[evaluator(x, symbols, arithmetic) for x in clause] for clause in requirements(node)]
+    return lambda values: all(any(condition(values) for condition in clause) for clause in clauses)
+
+
 def _comparison(node: Relational, symbols: tuple[sp.Symbol, ...], arithmetic: Arithmetic) -> Evaluator:
-    accepted = {sign for sign in (-1, 0, 1) if node.func(sign, 0)}
-    difference = node.lhs - node.rhs
+    accepted, difference = accepted_signs(node.func), node.lhs - node.rhs
     if difference.is_polynomial() and not difference.has(sp.oo, -sp.oo):
         # Without denominators, a comparison of whole numbers is decided exactly.
         difference = sp.expand(difference).as_content_primitive()[1]
@@ -83,18 +104,40 @@ def _comparison(node: Relational, symbols: tuple[sp.Symbol, ...], arithmetic: Ar
         signs = arithmetic.signs(value(values))
         return True if signs <= accepted else None if signs & accepted else False
 
-    return truth
+    if not requirements(node):
+        return truth
+    is_defined = _definedness(node, symbols, arithmetic)
+    return lambda values: found if (found := truth(values)) is not None and is_defined(values) else None
+
+
+def _step(node: sp.Expr, symbols: tuple[sp.Symbol, ...], arithmetic: Arithmetic) -> Evaluator:
+    switch = evaluator(switches(node)[0].as_content_primitive()[1], symbols, arithmetic)
+    results = {sign: evaluator(value, symbols, arithmetic) for sign, value in step_values(node).items()}
+    is_defined = _definedness(node, symbols, arithmetic)
+
+    def value(values: tuple[Enclosure, ...]) -> Enclosure:
+        found = reduce(arithmetic.hull, [results[sign](values) for sign in arithmetic.signs(switch(values))])
+        return found if is_defined(values) else arithmetic.partly_defined(found)
+
+    return value
 
 
 def _piecewise(node: sp.Piecewise, symbols: tuple[sp.Symbol, ...], arithmetic: Arithmetic) -> Evaluator:
-    cases = [[evaluator(part, symbols, arithmetic) for part in case] for case in node.args]
+    cases = [
+        (
+            *(evaluator(part, symbols, arithmetic) for part in case),
+            _definedness(case.cond, symbols, arithmetic),
+        )
+        for case in node.args
+    ]
 
     def value(values: tuple[Enclosure, ...]) -> Enclosure:
         candidates = []
-        for result, condition in cases:
-            truth = condition(values)
-            if truth is not False:
-                candidates.append(result(values))
+        for result, condition, is_defined in cases:
+            if (truth := condition(values)) is False:
+                continue
+            found = result(values)
+            candidates.append(found if truth or is_defined(values) else arithmetic.partly_defined(found))
             if truth:
                 break
         else:
@@ -114,13 +157,15 @@ _METHODS = {
     sp.cosh: "cosh", sp.tanh: "tanh", sp.tan: "tan",
 }  # fmt: skip
 _REAL_METHODS = {
-    sp.log: "log", sp.atan: "atan", sp.atanh: "atanh", sp.asinh: "asinh", sp.erfinv: "erfinv",
+    sp.log: "log", sp.atan: "atan", sp.atanh: "atanh", sp.asinh: "asinh", sp.acosh: "acosh",
+    sp.asin: "asin", sp.acos: "acos",
     sp.floor: "floor", sp.ceiling: "ceil", sp.gamma: "gamma", sp.Abs: "__abs__", sp.loggamma: "lgamma",
 }  # fmt: skip
+_ARGUMENT = sp.Dummy(real=True)
 
 
 class RealBalls:
-    """Arb's real balls. An undefined value is a ball that is not finite."""
+    """Arb's real balls. A finite result shows that the expression is defined on the whole of its balls."""
 
     def constant(self, ball: arb) -> Enclosure:
         return ball
@@ -133,6 +178,10 @@ class RealBalls:
             return lambda base, _: _whole_power(base, int(node.exp))
         if node.func in _METHODS:
             return operator.methodcaller(_METHODS[node.func])
+        if definition(node) is not None:
+            # The argument is a bare symbol, so that sympy rewrites nothing.
+            inner = evaluator(definition(node.func(_ARGUMENT)), (_ARGUMENT,), self)
+            return lambda ball: inner((ball,))
         return self._branched(node)
 
     def _branched(self, node: sp.Expr) -> Callable[..., Enclosure]:
@@ -145,13 +194,14 @@ class RealBalls:
         if node.func in _REAL_METHODS:
             return operator.methodcaller(_REAL_METHODS[node.func])
         others: dict[str, Callable[..., arb]] = {
-            "Pow": operator.pow,
+            "Pow": lambda base, exponent: base if base.is_nan() else base**exponent,
+            "erfinv": lambda x: x.erfinv() if abs(x) < 1 else arb.nan(),
             "Max": lambda *balls: reduce(arb.max, balls),
             "Peak": lambda *balls: reduce(arb.max, balls),
             "Min": lambda *balls: reduce(arb.min, balls),
             "Mod": _remainder,
             "factorial": lambda x: (x + 1).gamma(),
-            "zeta": arb.zeta,
+            "zeta": lambda s, shift=1: s.zeta(shift) if shift > 0 else arb.nan(),
             "binomial": _binomial,
             "beta": lambda x, y: x.gamma() * y.gamma() * (x + y).rgamma(),
             "harmonic": _harmonic,
@@ -167,6 +217,9 @@ class RealBalls:
     def hull(self, first: Enclosure, second: Enclosure) -> Enclosure:
         return first.union(second)
 
+    def partly_defined(self, value: Enclosure) -> Enclosure:
+        return self.constant(arb.nan())
+
 
 def _whole_power(base: Enclosure, power: int) -> Enclosure:
     # Arb's own power gives NaN for a ball around zero.
@@ -175,20 +228,28 @@ def _whole_power(base: Enclosure, power: int) -> Enclosure:
 
 
 def _binomial(n: arb, k: arb) -> arb:
-    if k.is_exact() and (count := k.unique_fmpz()) is not None and count < 2**20:
-        return n.bin(int(count)) if count >= 0 else arb(0)
+    if n.is_finite() and (count := whole_value(k)) is not None and count < 2**20:
+        return n.bin(count) if count >= 0 else arb(0)
     return (n + 1).gamma() * (k + 1).rgamma() * (n - k + 1).rgamma()
 
 
 def _harmonic(n: arb, order: arb | None = None) -> arb:
+    if not n > -1:
+        return arb.nan()
     if order is None or order == 1:
         return (n + 1).digamma() + arb.const_euler()
     return order.zeta() - order.zeta(n + 1)
 
 
+def whole_value(ball: arb) -> int | None:
+    """The whole number that a ball is exactly, unless that is too long to write out."""
+    is_short = ball.is_finite() and ball.is_exact() and ball.man_exp()[1] <= _MOST_EXACT_BITS
+    return int(ball.unique_fmpz()) if is_short and ball.is_integer() else None
+
+
 def _remainder(x: arb, modulus: arb) -> arb:
-    whole, divisor = x.unique_fmpz(), modulus.unique_fmpz()
-    if x.is_exact() and modulus.is_exact() and whole is not None and divisor:
+    whole, divisor = whole_value(x), whole_value(modulus)
+    if whole is not None and divisor:
         return arb(whole % divisor)
     return x - modulus * (x / modulus).floor()
 
@@ -237,6 +298,8 @@ def constant_ball(number: sp.Expr) -> arb:
         return constant_ball(number.eval_rational(step)) + arb(0, 2) * constant_ball(step)
     if isinstance(number, Held):
         return constant_ball(number.args[0])
+    if isinstance(number, (sp.Piecewise, *STEPS)):
+        return evaluator(number, (), RealBalls())(())
     return RealBalls().operation(number)(*map(constant_ball, number.args))
 
 
@@ -265,26 +328,31 @@ def tight_ball(expression: sp.Expr, symbol: sp.Symbol, point: int) -> arb:
     if is_tight(ball := ball_function(expression, (symbol,))((arb(point),))):
         return ball
     # sympy cancels constants exactly, as in 1 - erfc(-1000)/2, where no precision would do.
-    number = _at_level(expression, symbol, point)
-    for factor in (1, 4, 32):
+    number = substituted(expression, {symbol: sp.Integer(point)}, proved_sign)
+    if number in (UNDEFINED, sp.oo, -sp.oo):
+        raise InputError(f"{expression} is not a finite real number at {symbol} = {point}")
+    for factor in _EFFORTS:
         with working_precision(current_bits() * factor + abs(point).bit_length()):
             ball = ball_function(number, (symbol,))((arb(point),))
         if is_tight(ball):
             return ball
-    if not ball.is_finite() and not expression.has(Unknown):
-        raise InputError(f"{expression} is not a finite real number at {symbol} = {point}")
-    if not number.has(symbol) and within(5, lambda: is_zero(number)):
+    if not number.has(symbol) and proved_sign(number) == 0:
         return arb(0)
     raise AnalysisError(f"cannot tell whether {expression} is zero at {symbol} = {point}")
 
 
-def _at_level(node: sp.Basic, symbol: sp.Symbol, point: int) -> sp.Basic:
-    """Put in the level, except in powers and factorials whose exact values would have too many digits."""
-    if abs(point) <= _MOST_EXACT_EXPONENT or not node.has(sp.Pow, *_FAST_GROWING):
-        return node.subs(symbol, point)
-    if isinstance(node, _FAST_GROWING) or (node.is_Pow and node.exp.has(symbol) and node.base != -1):
-        return node
-    return node.func(*(_at_level(argument, symbol, point) for argument in node.args))
+@lru_cache(maxsize=4096)
+def proved_sign(number: sp.Expr) -> int | None:
+    """The sign of a real number, by Arb or by an identity. None if it has none, or neither shows it."""
+    with suppress(AnalysisError):
+        for factor in _EFFORTS:
+            with working_precision(_BITS_FOR_A_SIGN * factor):
+                ball = constant_ball(number)
+            if len(signs := RealBalls().signs(ball)) == 1:
+                return signs.pop()
+        if ball.is_finite() and within(_SECONDS_FOR_AN_IDENTITY, lambda: is_zero(number)):
+            return 0
+    return None
 
 
 def exact_value(ball: arb) -> sp.Rational:

@@ -34,11 +34,17 @@ def is_never_negative(
                 case = cell.resolve(case)
             inside = tuple((cell.symbol, cell.lower, cell.upper) for cell in parts if not cell.is_point)
             box = known | {x: between(constant_ball(low), constant_ball(high)) for x, low, high in inside}
-            if not (case.has(sp.nan, sp.zoo) or _on_cell(case, inside, box, arithmetic)):
+            if not (_is_nowhere_defined(case) or _on_cell(case, inside, box, arithmetic)):
                 return False
     except AnalysisError:
         return False
     return True
+
+
+def _is_nowhere_defined(formula: sp.Basic) -> bool:
+    if isinstance(formula, sp.Piecewise):
+        return all(_is_nowhere_defined(value) for value, _ in formula.args)
+    return formula in (sp.nan, sp.zoo) or any(map(_is_nowhere_defined, formula.args))
 
 
 def _by_ranges(formula: sp.Expr, box: dict[sp.Symbol, Range], arithmetic: Ranges) -> bool:
@@ -62,7 +68,9 @@ def _on_cell(formula: sp.Expr, inside: Intervals, box: dict[sp.Symbol, Range], a
     if formula.has(sp.Piecewise):
         folded = sp.piecewise_fold(formula) if len(formula.atoms(sp.Piecewise)) <= 4 else None
         by_form = isinstance(folded, sp.Piecewise) and all(
-            not case.has(sp.Piecewise) and _on_cell(case, inside, box, arithmetic) for case, _ in folded.args
+            _is_nowhere_defined(case)
+            or (not case.has(sp.Piecewise) and _on_cell(case, inside, box, arithmetic))
+            for case, _ in folded.args
         )
     elif formula.has(sp.exp):
         # A ratio of likelihoods is shown far sooner by its weights.

@@ -3,7 +3,8 @@
 Arb's balls cannot hold [0, ∞), and plain intervals lose a tail to ∞ - ∞ or 0 · ∞. Here each end of
 an interval is c · nᵏ, with c an exact Arb number, and the interval holds for all n ≥ ``start`` at
 once. With k = 0 throughout this is ordinary interval arithmetic with outward rounding.
-The values enclosed are finite: an infinite end only says that there is no bound.
+The values enclosed are finite: an infinite end only says that there is no bound. A range holds a formula
+wherever that is defined, and does not show that it is. A condition that may be undefined is undecided.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,8 @@ from typing import NamedTuple
 import sympy as sp
 from flint import arb
 
-from markovdecon.intervals.balls import Evaluator, constant_ball, evaluator, unsupported
+from markovdecon.intervals.balls import Evaluator, constant_ball, evaluator, unsupported, whole_value
+from markovdecon.symbolic.functions import is_whole
 from markovdecon.symbolic.unknowns import Unknown
 
 INFINITY, ZERO, ONE = arb.pos_inf(), arb(0), arb(1)
@@ -102,6 +104,9 @@ class Ranges:
     def hull(self, first: Range, second: Range) -> Range:
         return Range(self._least(first.low, second.low), self._greatest(first.high, second.high))
 
+    def partly_defined(self, value: Range) -> Range:
+        return value
+
     def add(self, x: Range, y: Range) -> Range:
         (a, k), (b, m) = x.low, y.low
         low = _below(a + b, k) if k == m else _minus(self._sum(_minus(x.low), _minus(y.low)))
@@ -150,16 +155,18 @@ class Ranges:
 
     def power(self, x: Range, exponent: sp.Expr, value: Range) -> Range:
         """``x ** exponent``, where ``value`` is the range of the exponent."""
-        if not (exponent.is_Rational and 1024 % exponent.q == 0):
+        if not (exponent.is_Rational and 1024 % exponent.q == 0 and abs(exponent.p) < 2**40):
             if x.low[0] > 0 or (x.low[0] >= 0 and value.low[0] > 0):
                 return self.exp(self.multiply(self.log(x), value))
-            return between(-1, 1) if x == between(-1, -1) and exponent.is_integer else EVERYTHING
+            return between(-1, 1) if x == between(-1, -1) else EVERYTHING
         if exponent < 0:
             return self._reciprocal(self.power(x, -exponent, value))
         if exponent.is_even:
             x = self.absolute(x)
         elif not exponent.is_Integer and x.low[0] < 0:
-            x = Range((ZERO, 0.0), x.high if x.high[0] >= 0 else (INFINITY, 0.0))
+            if x.high[0] < 0:
+                return EVERYTHING
+            x = Range((ZERO, 0.0), x.high)
         p = float(exponent)
         ends = [(_sign(c) * abs(c) ** p if c.is_finite() and c != 0 else c, k * p) for c, k in x]
         if any(k * 1024 % 1 for _, k in ends):
@@ -248,8 +255,10 @@ class Ranges:
     def _remainder(self, x: Range, modulus: Range, whole: bool) -> Range:
         if not modulus.low[0] > 0:
             return EVERYTHING
-        if whole and x.low == x.high and modulus.low == modulus.high and x.low[1] == modulus.low[1] == 0:
-            return self.constant(arb(x.low[0].unique_fmpz() % modulus.low[0].unique_fmpz()))
+        if x.low == x.high and modulus.low == modulus.high and x.low[1] == modulus.low[1] == 0:
+            dividend, divisor = whole_value(x.low[0]), whole_value(modulus.low[0])
+            if dividend is not None and divisor:
+                return self.constant(arb(dividend % divisor))
         return Range((ZERO, 0.0), self.add(modulus, between(-whole, -whole)).high)
 
     def operation(self, node: sp.Expr) -> Callable[..., Range]:
@@ -279,7 +288,7 @@ class Ranges:
             "cos": lambda x: self._oscillating(x, arb.cos),
             "floor": lambda x: self._rounded(x, arb.floor),
             "ceiling": lambda x: self._rounded(x, arb.ceil),
-            "Mod": lambda x, m: self._remainder(x, m, all(a.is_integer for a in node.args)),
+            "Mod": lambda x, m: self._remainder(x, m, all(map(is_whole, node.args))),
         }
         name = node.func.__name__
         if name in folds:

@@ -9,7 +9,7 @@ from markovdecon.symbolic.unknowns import Unknown
 
 
 def is_positive(expression: sp.Expr, known: dict[sp.Symbol, Range], arithmetic: Ranges) -> bool:
-    """Whether the expression is proved to be above 0 for all values of the symbols in their ranges."""
+    """Whether the expression is proved to be above 0 wherever it is defined, for symbols in their ranges."""
 
     def signs(node: sp.Expr) -> set[int]:
         if not node.free_symbols <= known.keys():

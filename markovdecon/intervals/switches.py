@@ -14,15 +14,16 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from markovdecon.errors import AccuracyError
-from markovdecon.intervals.balls import tight_ball
+from markovdecon.intervals.balls import proved_sign, tight_ball
 from markovdecon.intervals.chebyshev import Intervals
 from markovdecon.intervals.discs import Discs, on_discs
 from markovdecon.intervals.precision import working_precision
+from markovdecon.symbolic.functions import STAIRS, STEPS, SWITCHED, step_values, switches
+from markovdecon.symbolic.substitution import substituted
 
 # Relative to its ends, the least width of an interval on which Chebyshev points are still well apart.
 NARROWEST = 2.0**-44
 _MOST_UNKNOWN, _MOST_STRETCHES = 512, 2000
-_CASES = Relational, sp.Abs, sp.Max, sp.Min, sp.sign, sp.Heaviside, sp.KroneckerDelta, sp.Piecewise
 
 Formulas = TypeVar("Formulas")
 
@@ -56,15 +57,15 @@ class Choice:
             return node
         if isinstance(node, sp.Piecewise):
             return next((self.plain(value) for value, when in node.args if self.holds(when)), sp.nan)
-        if isinstance(node, sp.sign | sp.Heaviside | sp.KroneckerDelta):
-            return self.plain(node.rewrite(sp.Piecewise))
+        if isinstance(node, STEPS):
+            return self.plain(step_values(node)[self.sign(switches(node)[0])])
         parts = [self.plain(argument) for argument in node.args]
         if isinstance(node, sp.Abs):
             return -parts[0] if self.sign(parts[0]) < 0 else parts[0]
         if isinstance(node, sp.Max | sp.Min):
             return self.extreme(parts, 1 if isinstance(node, sp.Max) else -1)
-        if isinstance(node, sp.floor | sp.ceiling | sp.Mod):
-            return node.func(*parts).subs(self._fixed)
+        if isinstance(node, STAIRS):
+            return _at(node.func(*parts), tuple(self._fixed.items()))
         return node.func(*parts)
 
     def extreme(self, values: list[sp.Expr], side: int) -> sp.Expr:
@@ -77,7 +78,12 @@ class Choice:
 
 @lru_cache(maxsize=4096)
 def _has_cases(node: sp.Expr) -> bool:
-    return bool(node.has(*_CASES, sp.floor, sp.ceiling, sp.Mod))
+    return bool(node.has(sp.Piecewise, *SWITCHED, *STAIRS))
+
+
+@lru_cache(maxsize=4096)
+def _at(expression: sp.Expr, fixed: tuple[tuple[sp.Symbol, int], ...]) -> sp.Expr:
+    return substituted(expression, {symbol: sp.S(value) for symbol, value in fixed}, proved_sign)
 
 
 @lru_cache(maxsize=4096)
@@ -86,7 +92,9 @@ def _as_switch(expression: sp.Expr, fixed: tuple[tuple[sp.Symbol, int], ...]) ->
     for side in (1, -1):
         if side * sp.oo in sp.Add.make_args(expression):
             return None, side
-    expression = expression.subs(fixed)
+    expression = _at(expression, fixed)
+    if any(expression.has(symbol) for symbol, _ in fixed):
+        raise AccuracyError(f"the sign of {expression} cannot be told exactly")
     if expression.is_number:
         with working_precision(128):
             ball = tight_ball(expression, sp.Dummy(), 0)

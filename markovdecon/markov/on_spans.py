@@ -9,17 +9,17 @@ from sympy.core.relational import Relational
 
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.asymptotics import expanded_range
+from markovdecon.intervals.balls import proved_sign
 from markovdecon.intervals.ranges import Range, Ranges, between
 from markovdecon.intervals.resolving import resolved
 from markovdecon.markov.spans import Span, Tail
 from markovdecon.symbolic import functions
 from markovdecon.symbolic.functions import KINKS, Holds, accepted_signs
+from markovdecon.symbolic.substitution import substituted
 
 _KINKS = (Relational, *KINKS)
 _POSITIVE = frozenset({1})
 _LONGEST_PATTERN = 60
-# Up to here, a level may be put into an exponent or a factorial exactly.
-_HIGHEST_EXACT_POWER = 2000
 
 
 def _periodic_parts(expression: sp.Basic, level: sp.Symbol) -> dict[sp.Expr, int]:
@@ -64,7 +64,8 @@ def _by_expansion(node: sp.Basic, level: sp.Symbol, tail: Tail) -> sp.Basic:
     signs = tail.arithmetic().signs(expanded_range(gap, level, tail.side, tail.arithmetic()))
     if isinstance(node, Relational):
         truths = {node.func(sign, 0) for sign in signs}
-        return truths.pop() if len(truths) == 1 else node
+        is_settled = len(truths) == 1 and is_defined(node, level, tail.range(), tail.arithmetic())
+        return truths.pop() if is_settled else node
     if {-1, 1} <= signs:
         return node
     if isinstance(node, sp.Abs):
@@ -78,17 +79,9 @@ def on_side(expression: sp.Expr, level: sp.Symbol, first: int, side: int) -> sp.
 
 
 def exactly_at(expression: sp.Expr, level: sp.Symbol, number: int) -> sp.Expr | None:
-    """The exact value on one level, unless it would have an absurd number of digits."""
-    exponents = [power.exp for power in expression.atoms(sp.Pow) if power.base != -1]
-    exponents += expression.atoms(sp.factorial, sp.gamma, sp.binomial, sp.harmonic)
-    for exponent in (exponent for exponent in exponents if exponent.has(level)):
-        if abs(number) > _HIGHEST_EXACT_POWER or (abs(number) > 12 and not _grows_slowly(exponent, level)):
-            return None
-    return expression.subs(level, number)
-
-
-def _grows_slowly(exponent: sp.Expr, level: sp.Symbol) -> bool:
-    return not any(power.has(level) for power in exponent.atoms(sp.Pow))
+    """The exact value on one level, or NaN if it has none. None if it is too long, or a case is undecided."""
+    value = substituted(expression, {level: sp.Integer(number)}, proved_sign)
+    return None if value.has(level) else value
 
 
 @lru_cache(maxsize=1024)

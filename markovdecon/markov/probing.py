@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
-from sympy.core.relational import Relational
 
 from markovdecon.markov.description.process import Transition
 from markovdecon.markov.description.space import Phase, RealCoordinate, State
 from markovdecon.markov.form import DescribedForm
 from markovdecon.symbolic.direct import MP, Point, Real, constant
+from markovdecon.symbolic.functions import own_requirements, switches
 from markovdecon.symbolic.unknowns import at_typical_values
 
 _MOST_DEGREE, _MOST_MARKS, _MOST_COUNTS = 12, 40, 60
@@ -43,12 +43,8 @@ def _marks(formulas: Iterable[sp.Basic], symbol: sp.Symbol) -> list[Real]:
     """Where a rational function of ``symbol`` that decides a case, a root or a pole is 0."""
     deciding = set[sp.Expr]()
     for node in sp.preorder_traversal(at_typical_values(sp.Tuple(*formulas))):
-        if isinstance(node, Relational | sp.KroneckerDelta):
-            deciding.add(node.args[0] - node.args[1])
-        elif isinstance(node, sp.Min | sp.Max):
-            deciding.update(first - second for first, second in pairwise(node.args))
-        elif isinstance(node, sp.Pow | sp.log | sp.Abs | sp.sign | sp.Heaviside):
-            deciding.add(node.args[0])
+        deciding.update(switches(node))
+        deciding.update(edge.lhs for clause in own_requirements(node, in_interior=True) for edge in clause)
     roots = set[sp.Expr]()
     for formula in deciding:
         if (

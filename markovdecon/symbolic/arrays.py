@@ -11,9 +11,25 @@ from numpy.typing import ArrayLike
 
 from markovdecon.errors import AnalysisError, InputError
 from markovdecon.symbolic.exponentials import with_accurate_tails
+from markovdecon.symbolic.floats import MOST_WHOLE, for_floats
+from markovdecon.symbolic.time_limits import sympy_may_fail
 from markovdecon.symbolic.unknowns import Unknown
 
 LOWEST = -1e308
+
+
+def _binomial(n: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """scipy's has no value for a negative whole n, and is not quite whole where it should be."""
+    is_count = k == np.floor(k)
+    reflected = (1 - 2 * (k % 2)) * scipy.special.binom(k - n - 1, k)
+    value = np.where(
+        is_count & (k < 0), 0, np.where(is_count & (n < 0), reflected, scipy.special.binom(n, k))
+    )
+    return np.where(is_count & (n == np.floor(n)), np.rint(value), value)
+
+
+def _any_nan(values: Sequence[ArrayLike]) -> np.ndarray:
+    return reduce(np.logical_or, map(np.isnan, values))
 
 
 _FOR_ARRAYS = {
@@ -25,16 +41,24 @@ _FOR_ARRAYS = {
     "IsNegative": lambda x: 1.0 * (x < 0),
     "Peak": lambda *exponents: reduce(np.maximum, exponents, LOWEST),
     "erfc": scipy.special.erfc,
+    "binomial": _binomial,
+    "Quotient": np.divide,
+    "Remainder": np.mod,
+    "Nearest": np.rint,
+    "IfExact": lambda x: np.where(np.abs(x) < MOST_WHOLE, x, np.nan),
+    "IsNaN": lambda *values: 1.0 * _any_nan(values),
+    "UnlessNaN": lambda value, *others: np.where(_any_nan(others), np.nan, value),
 }
 
 
 @lru_cache(maxsize=1024)
+@sympy_may_fail()
 def array_function(expression: sp.Basic, symbols: tuple[sp.Symbol, ...]) -> Callable[..., np.ndarray]:
     """A function of float arrays, one per symbol, whose result has their broadcast shape."""
     require_only(expression, symbols)
     if expression.has(Unknown):
         raise AnalysisError("floats cannot hold a whole range of a parameter")
-    prepared = _with_float_constants(with_accurate_tails(expression))
+    prepared = _with_float_constants(for_floats(with_accurate_tails(expression)))
     # A user's symbol must not hide a function of the same name.
     taken = (
         s for s in symbols if s.name in _FOR_ARRAYS or hasattr(np, s.name) or hasattr(scipy.special, s.name)
@@ -53,7 +77,13 @@ def array_function(expression: sp.Basic, symbols: tuple[sp.Symbol, ...]) -> Call
         floats = [np.asarray(array, dtype=float) for array in arrays]
         # Both sides of a Piecewise are computed, and the unused one may be undefined.
         with np.errstate(all="ignore"):
-            result = np.asarray(function(*floats), dtype=float)
+            try:
+                result = np.asarray(function(*floats))
+            except NameError as error:
+                raise AnalysisError(f"numpy has no rule for {error.name}") from None
+            # Some of scipy's functions go on in complex numbers.
+            result = np.where(result.imag == 0, result.real, np.nan) if np.iscomplexobj(result) else result
+            result = np.asarray(result, dtype=float)
         shape = np.broadcast(*floats).shape
         is_fresh = result.shape == shape and not any(result is array for array in floats)
         return result if is_fresh else np.broadcast_to(result, shape)

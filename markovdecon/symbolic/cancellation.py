@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from markovdecon.symbolic.arrays import array_function
 from markovdecon.symbolic.exponentials import Held
+from markovdecon.symbolic.functions import STAIRS, STEPS
 
 # Two patterns of nudges, since those of one could cancel by chance.
 _NUDGES = sp.symbols("_nudge:2", real=True)
@@ -22,7 +23,7 @@ _NUDGE, _EPSILON = 2.0**-42, 2.0**-52
 # A loss by a smaller factor is within the rounding that every bar allows for.
 _HARMLESS = 512
 # These round nothing, and a nudge would make them jump.
-_STEPS = (sp.floor, sp.ceiling, sp.frac, sp.Mod, sp.sign, sp.Heaviside, sp.KroneckerDelta)
+_JUMPING = (*STEPS, *STAIRS)
 # These have no root, so an argument near 0 needs no digits of its own.
 _POSITIVE = (sp.exp, sp.erfc)
 
@@ -46,7 +47,7 @@ def has_only_positive_terms(node: sp.Expr) -> bool:
 
 def _nudged(node: sp.Expr, rounded: frozenset[sp.Symbol], serial: Iterator[int]) -> sp.Expr:
     is_exact_input = node.is_Symbol and node not in rounded
-    if is_exact_input or node.is_number or node.is_integer or isinstance(node, _STEPS):
+    if is_exact_input or node.is_number or node.is_integer or isinstance(node, _JUMPING):
         return node
     if isinstance(node, sp.Piecewise):
         cases = ((_nudged(value, rounded, serial), when) for value, when in node.args)

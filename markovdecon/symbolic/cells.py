@@ -9,6 +9,7 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from markovdecon.symbolic.conditions import with_conditions
+from markovdecon.symbolic.functions import KINKS, STEPS
 from markovdecon.symbolic.unknowns import Unknown
 
 
@@ -49,7 +50,7 @@ def _on_cell(cell: Cell, expression: sp.Basic) -> sp.Basic:
     if cell.is_point:
         return _at_point(expression, cell.symbol, cell.lower)
     middle = (cell.lower + cell.upper) / 2
-    if expression.has(sp.Abs, sp.Max, sp.Min, sp.sign, sp.Heaviside):
+    if expression.has(*KINKS, *STEPS):
         expression = with_conditions(expression, only=cell.symbol)
     return expression.replace(
         lambda node: cell.roots(node) == [], lambda node: node.subs(cell.symbol, middle)

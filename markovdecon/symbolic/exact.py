@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from markovdecon.errors import InputError
+from markovdecon.symbolic.time_limits import sympy_may_fail
 
 # What users may give for a number or a formula.
 Number = float | Fraction | Decimal | sp.Expr
@@ -118,6 +119,7 @@ def by_name(expression: sp.Basic, symbols: Iterable[sp.Symbol]) -> sp.Basic:
     return expression.xreplace({s: own[s.name] for s in expression.free_symbols if s.name in own})
 
 
+@sympy_may_fail()
 def indicator(expression: sp.Basic) -> sp.Expr:
     """A condition as the function that is 1 where it holds. Any other expression is passed through."""
     if isinstance(expression, sp.Expr):

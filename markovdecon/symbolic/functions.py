@@ -57,6 +57,10 @@ def _at_least(x: sp.Expr, bound: int = 0) -> Clause:
     return (sp.Ge(x - bound, 0, evaluate=False),)
 
 
+def _zero(x: sp.Expr) -> Clause:
+    return (sp.Eq(x, 0, evaluate=False),)
+
+
 def _nonzero(x: sp.Expr) -> Clause:
     return (sp.Ne(x, 0, evaluate=False),)
 
@@ -76,11 +80,20 @@ def _within_unit(x: sp.Expr) -> list[Clause]:
 def _power_domain(base: sp.Expr, exponent: sp.Expr) -> list[Clause]:
     if is_whole(exponent):
         return [_nonzero(base) + _at_least(exponent)]
-    return [_at_least(base), _above(base) + _above(exponent)]
+    if exponent.is_number:
+        return [_at_least(base), _above(base) + _above(exponent)]
+    return [
+        _at_least(base) + _zero(exponent - sp.floor(exponent)),
+        _nonzero(base) + _above(exponent) + _zero(exponent),
+    ]
 
 
 def _power_interior(base: sp.Expr, exponent: sp.Expr) -> list[Clause]:
     return _power_domain(base, exponent) if is_whole(exponent) else [_above(base)]
+
+
+def _binomial_domain(n: sp.Expr, k: sp.Expr) -> list[Clause]:
+    return [] if is_whole(k) else [_off_gamma_poles(n + 1)]
 
 
 class Facts(NamedTuple):
@@ -120,9 +133,7 @@ FUNCTIONS: dict[type, Facts] = {
     sp.factorial: Facts(domain=lambda x: [_off_gamma_poles(x + 1)], whole=_KEEPS_WHOLE),
     sp.loggamma: Facts(domain=lambda x: [_above(x)]),
     sp.beta: Facts(domain=lambda x, y=None: [_off_gamma_poles(z) for z in (x, y) if z is not None]),
-    sp.binomial: Facts(
-        domain=lambda n, k: [] if is_whole(k) else [_off_gamma_poles(n + 1)], whole=_KEEPS_WHOLE
-    ),
+    sp.binomial: Facts(domain=_binomial_domain, whole=_KEEPS_WHOLE),
     sp.harmonic: Facts(domain=lambda n, order=1: [_above(n, -1)]),
     sp.zeta: Facts(domain=lambda s, shift=sp.S.One: [_nonzero(s - 1), _above(shift)]),
     **dict.fromkeys((sp.Abs, sp.Min, sp.Max, Peak), Facts(Shape.KINKED, whole=_KEEPS_WHOLE)),
@@ -134,7 +145,7 @@ FUNCTIONS: dict[type, Facts] = {
 }
 
 
-def _of_shape(shape: Shape) -> tuple[type, ...]:
+def _of_shape(shape: Shape) -> tuple[sp.FunctionClass, ...]:
     return tuple(kind for kind, facts in FUNCTIONS.items() if facts.shape == shape and kind is not Peak)
 
 
@@ -358,7 +369,7 @@ def is_whole(formula: sp.Expr) -> bool:
     if (scale := denominator(formula)) in (1, None):
         return scale == 1
     symbols = tuple(formula.free_symbols)
-    if not symbols or (polynomial := formula.as_poly(*symbols, domain=sp.QQ)) is None:
+    if not symbols or (polynomial := formula.as_poly(*symbols)) is None:
         return False
     # Its differences at 0 are then whole, and so are all its values, by Newton's formula.
     axes = [range(max(degree, 0) + 1) for degree in polynomial.degree_list()]

@@ -1,12 +1,18 @@
 """Proofs that an expression is 0 for all values of its symbols. A failure proves nothing."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import sympy as sp
 from sympy.functions.elementary.hyperbolic import HyperbolicFunction
 
+from markovdecon.errors import AnalysisError
 from markovdecon.symbolic.conditions import innermost_relation, known_sign, with_conditions
+from markovdecon.symbolic.direct import Point, constant
 from markovdecon.symbolic.exponentials import factored
+from markovdecon.symbolic.functions import STEPS
+from markovdecon.symbolic.time_limits import sympy_may_fail
+from markovdecon.symbolic.unknowns import sample_values
 
 _MOST_CASES = 2000
 
@@ -16,9 +22,19 @@ def _by_exponentials(expression: sp.Expr) -> sp.Expr:
     return sp.expand(sp.numer(sp.together(sp.expand(spelled))))
 
 
-_SIMPLIFIERS: tuple[Callable[[sp.Expr], sp.Expr], ...] = (sp.expand_mul, _by_exponentials, sp.simplify)
+def _by_simplify(expression: sp.Expr) -> sp.Expr:
+    """sympy's ``simplify`` tries many rules, not all of them sound, so one point can overrule it."""
+    with suppress(AnalysisError):
+        for values in sample_values(expression.free_symbols):
+            if Point({symbol: constant(value) for symbol, value in values.items()}).sign(expression):
+                return expression
+    return sp.simplify(expression)
 
 
+_SIMPLIFIERS: tuple[Callable[[sp.Expr], sp.Expr], ...] = (sp.expand_mul, _by_exponentials, _by_simplify)
+
+
+@sympy_may_fail()
 def is_zero(expression: sp.Expr) -> bool:
     """Whether the expression is shown to vanish wherever it is defined. It may take long.
 
@@ -27,7 +43,7 @@ def is_zero(expression: sp.Expr) -> bool:
     True
     """
     # Min, Max and Abs are continuous, so what holds on both sides of a tie holds at the tie.
-    signs = (1, -1, 0) if expression.has(sp.Piecewise, sp.sign, sp.Heaviside) else (1, -1)
+    signs = (1, -1, 0) if expression.has(sp.Piecewise, *STEPS) else (1, -1)
     pending: list[tuple[sp.Expr, dict[sp.Expr, int]]] = [(with_conditions(expression), {})]
     for _ in range(_MOST_CASES):
         if not pending:

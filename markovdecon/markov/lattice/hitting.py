@@ -16,7 +16,7 @@ import sympy as sp
 from flint import arb
 
 from markovdecon.errors import AccuracyError, AnalysisError
-from markovdecon.intervals.balls import enclosure, float_above
+from markovdecon.intervals.balls import enclosure, float_above, tight_ball
 from markovdecon.intervals.precision import working_precision
 from markovdecon.intervals.signs import is_positive
 from markovdecon.markov.drift import Escape, escape_by, groups_of_sides, on_sides
@@ -39,7 +39,7 @@ class _Target:
 
     def __init__(self, chain: LatticeForm, indicator: sp.Expr) -> None:
         self.chain, self.covered, self.free = chain, dict[int, Tail](), dict[int, Tail]()
-        self.has = cache(lambda point: not chain.value_at(indicator, point).is_zero())
+        self._indicator, self.has = indicator, cache(self._has)
         for side in chain.levels.sides:
             for found, excess in ((self.free, indicator), (self.covered, 1 - indicator)):
                 with suppress(AnalysisError):
@@ -47,6 +47,11 @@ class _Target:
                         tails = chain.levels.tails(side)
                         found[side] = next(x for x in tails if largest_on(chain, excess, x).is_zero())
         self.open_sides = tuple(side for side in chain.levels.sides if side not in self.covered)
+
+    def _has(self, point: Point) -> bool:
+        """A state that cannot be placed, or at which the target is undefined, raises an error."""
+        phase, level = point
+        return not tight_ball(self.chain.in_phase(self._indicator, phase), self.chain.level, level).is_zero()
 
     def core(self, tails: Iterable[Tail] = ()) -> Block:
         """The levels between the tails on which the target is settled, and any others that are given."""
