@@ -1,14 +1,12 @@
 """Error rates of decoders that have no derived process, with less noise than counting has."""
 
-import warnings
-
 import numpy as np
 
 from markovdecon.analysis.tally import Sums, parts_of
 from markovdecon.analysis.theory import analyze
 from markovdecon.decoders.base import Decoder, posterior_laws, runs_compiled
 from markovdecon.decoders.optimal import BCJR, CausalBCJR
-from markovdecon.errors import AnalysisError, InputError, InvariantLawError
+from markovdecon.errors import AnalysisError, InputError, InvariantLawError, warn
 from markovdecon.markov.processes.environment import form_of
 from markovdecon.markov.stepping.form import MapForm
 from markovdecon.model.arrays import checked_signal
@@ -91,7 +89,7 @@ def derived_ber(
         is_gridded = not isinstance(form, MapForm) or len(form.space.real) <= _MOST_REALS
         if is_gridded and (unmodelled_hooks(theory.actual) or not runs_compiled(decoder)):
             # The caller gets a bare number, and would not see what was taken on trust.
-            warnings.warn(" ".join(theory.notes), stacklevel=2)
+            warn(" ".join(theory.notes))
         return theory.ber(horizon) if is_gridded else None
     except InvariantLawError:
         raise

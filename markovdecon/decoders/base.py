@@ -1,7 +1,6 @@
 """What every decoder offers."""
 
 import inspect
-import warnings
 from abc import ABC, abstractmethod
 from copy import copy
 from typing import Protocol, Self, TypeGuard
@@ -9,7 +8,7 @@ from typing import Protocol, Self, TypeGuard
 import numpy as np
 import numpy.typing as npt
 
-from markovdecon.errors import AnalysisError, InputError
+from markovdecon.errors import AnalysisError, InputError, warn
 from markovdecon.model.arrays import checked_signal
 from markovdecon.model.hooks import is_overridden, kept
 from markovdecon.model.sources import indices_of, level_array, symbols_at
@@ -178,9 +177,7 @@ def _check_density(decoder: CompiledDecoder) -> None:
 
     def check() -> None:
         if decoder._uses_density() and (doubt := doubt_of_density(decoder.system)):  # noqa: SLF001
-            warnings.warn(
-                f"{type(decoder).__name__} decodes by the channel's density, but {doubt}", stacklevel=6
-            )
+            warn(f"{type(decoder).__name__} decodes by the channel's density, but {doubt}")
 
     kept(decoder, "density checked", check)
 

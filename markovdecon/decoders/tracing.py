@@ -105,7 +105,8 @@ class TracedRule:
     def content(self) -> str:
         """All the formulas and numbers, as text from which to make a key."""
         parts = (list(vars(part).values()) for part in (*self.steps, *self.variables, self.noise))
-        return sp.srepr([*parts, self.levels, self.sigma, self.delay])
+        # Sorting the terms for print would take longer than loading what the key stands for.
+        return sp.srepr([*parts, self.levels, self.sigma, self.delay], order="none")
 
     def outside(self, part: str, value: object) -> RuleError:
         """The error for a decision, an advance or a memory that is not allowed."""
