@@ -1,7 +1,8 @@
 """What every checker does around its proof.
 
 A prover takes a form with exact numbers, and trusts that it is a Markov kernel. Here that trust is earned or
-declared, ranges of parameters are covered, and a verdict that hangs on a rounded float is withheld.
+declared, ranges of parameters are covered, and a verdict is withheld if it hangs on a rounded float or
+contradicts another.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,8 +10,9 @@ from dataclasses import replace
 
 from sympy.core.relational import Relational
 
+from markovdecon.checks.consistency import unless_contradicted
 from markovdecon.checks.families.choice import provers_for
-from markovdecon.checks.parameter_boxes import Box, Over, Values, box_of, on_box
+from markovdecon.checks.parameter_boxes import Over, ParameterBox, Values, box_of, on_box
 from markovdecon.checks.verdict import Verdict
 from markovdecon.errors import AnalysisError, InputError
 from markovdecon.markov.methods import Form
@@ -29,7 +31,9 @@ def checked(claim: str, process: object, prove: Callable[[Form], Verdict], over:
     """A prover's verdict on a user's process, for all values in ``over``."""
     if isinstance(process, MarkovProcess) and not has_formulas(process):
         return without_formulas(claim, process)
-    return checked_together(claim, [form_of(process)], lambda kernels: prove(kernels[0]), over)
+    form = form_of(process)
+    verdict = checked_together(claim, [form], lambda kernels: prove(kernels[0]), over)
+    return verdict if over else unless_contradicted(form, verdict)
 
 
 def has_formulas(process: MarkovProcess) -> bool:
@@ -84,7 +88,11 @@ def _withheld(verdict: Verdict) -> Verdict:
 
 
 def _for_all(
-    claim: str, kernels: Sequence[Form], prove: _Prove, box: Box, qualify: Callable[[Form, Verdict], Verdict]
+    claim: str,
+    kernels: Sequence[Form],
+    prove: _Prove,
+    box: ParameterBox,
+    qualify: Callable[[Form, Verdict], Verdict],
 ) -> Verdict:
     def admit(values: Values) -> list[Form]:
         return [_at(kernel, values) for kernel in kernels]

@@ -1,5 +1,6 @@
 """Proofs that Pf is continuous for every bounded, continuous f, and witnesses that it is not."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -21,7 +22,8 @@ from markovdecon.markov.description.space import State
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.spans import Block
 from markovdecon.symbolic.cells import cells
-from markovdecon.symbolic.exponentials import LogAddExp, fraction
+from markovdecon.symbolic.exponentials import fraction
+from markovdecon.symbolic.functions import STAIRS, STEPS, Shape, by_assumptions, facts_of, own_requirements
 from markovdecon.symbolic.identities import is_zero
 from markovdecon.symbolic.time_limits import sympy_may_fail
 
@@ -31,32 +33,32 @@ _DOMINATED = (
 )
 
 
-_CONTINUOUS = (
-    sp.Add, sp.Mul, sp.exp, sp.erf, sp.erfc, sp.tanh, sp.atan, sp.sin, sp.cos, sp.sinh, sp.cosh,
-    sp.asinh, sp.Abs, sp.Min, sp.Max, BooleanFunction,
-)  # fmt: skip
-
-
 def feller_by_formulas(kernel: DescribedForm) -> Verdict:
     """With any real coordinates: formulas that are built of continuous functions, with no case or pole."""
     moving = tuple(x.symbol for x in kernel.space.real)
-
-    def is_continuous(node: sp.Basic) -> bool:
-        # The signal has a density, and so moves continuously in total variation.
-        if node.is_Atom or not node.has(*moving):
-            return True
-        if isinstance(node, sp.Piecewise):
-            return all(is_continuous(value) and not when.has(*moving) for value, when in node.args)
-        if node.is_Pow or isinstance(node, sp.log):
-            is_regular = node.args[0].is_positive or (
-                node.is_Pow and node.exp.is_number and node.exp.is_positive
-            )
-            return bool(is_regular) and all(map(is_continuous, node.args))
-        return isinstance(node, (*_CONTINUOUS, LogAddExp)) and all(map(is_continuous, node.args))
-
-    if all(map(is_continuous, kernel.formulas)):
+    # What holds only the signal may jump: that has a density, and so moves continuously in total variation.
+    calls = (node for x in kernel.formulas for node in sp.preorder_traversal(x) if node.has(*moving))
+    if all(_keeps_continuity(node, lambda _: False) for node in calls):
         return Verdict(FELLER, "proved", _DOMINATED)
     return Verdict(FELLER, "undecided", "A move was not shown to be continuous in the state.")
+
+
+def _keeps_continuity(node: sp.Basic, is_rarely_zero: Callable[[sp.Expr], bool]) -> bool:
+    """Whether the outermost function is continuous, on a domain that is closed or lacks only rare points."""
+    if node.is_Atom or isinstance(node, sp.Piecewise | sp.Tuple | BooleanFunction):
+        return True
+
+    def is_harmless(condition: Relational) -> bool:
+        if node.is_Pow and condition.lhs == node.exp:
+            return False
+        is_open = isinstance(condition, sp.StrictGreaterThan | sp.Ne)
+        return isinstance(condition, sp.GreaterThan) or (is_open and is_rarely_zero(condition.lhs))
+
+    facts = facts_of(node)
+    if facts is None or facts.shape > Shape.KINKED:
+        return False
+    clauses = own_requirements(node)
+    return all(any(map(by_assumptions, c)) or any(map(is_harmless, c)) for c in clauses)
 
 
 def feller_by_cells(kernel: HybridForm) -> Verdict:
@@ -96,20 +98,14 @@ def _continuous(node: sp.Basic, kernel: HybridForm) -> bool:
     """Continuity in the memory and the signal, at every memory and almost every signal."""
     if node.is_Atom or not node.has(kernel.memory, kernel.noise.symbol):
         return True
-    if isinstance(node, sp.Piecewise):
-        return all(_continuous(part, kernel) for case in node.args for part in case)
-    if not node.has(kernel.memory) and isinstance(
-        node, Relational | sp.floor | sp.ceiling | sp.Mod | sp.sign
-    ):
+    if not node.has(kernel.memory) and isinstance(node, (Relational, *STEPS, *STAIRS)):
         # The signal has a density, and so moves continuously in total variation.
         return True
     if not all(_continuous(argument, kernel) for argument in node.args):
         return False
     if isinstance(node, Relational):
         return _rarely_zero(fraction(node.lhs - node.rhs)[0], kernel)
-    if isinstance(node, sp.log) or (node.is_Pow and not node.exp.is_positive):
-        return _rarely_zero(node.args[0], kernel)
-    return bool(node.is_Pow or isinstance(node, _CONTINUOUS))
+    return _keeps_continuity(node, lambda x: _rarely_zero(x, kernel))
 
 
 def _rarely_zero(expression: sp.Expr, kernel: HybridForm) -> bool:

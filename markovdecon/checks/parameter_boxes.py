@@ -65,7 +65,7 @@ class Extent:
         return [replace(self, upper=middle), replace(self, lower=middle + int(bool(self.symbol.is_integer)))]
 
 
-Box = tuple[Extent, ...]
+ParameterBox = tuple[Extent, ...]
 
 
 def _shown(number: sp.Expr) -> str:
@@ -76,11 +76,11 @@ def _shown(number: sp.Expr) -> str:
     )
 
 
-def described(box: Box) -> str:
+def described(box: ParameterBox) -> str:
     return " and ".join(map(str, box))
 
 
-def box_of(over: Over, parameters: Iterable[sp.Symbol], read: Reader) -> Box:
+def box_of(over: Over, parameters: Iterable[sp.Symbol], read: Reader) -> ParameterBox:
     """A user's ranges, checked."""
     if not isinstance(over, Mapping | None):
         raise InputError(f'over must map parameters to ranges, as {{"sigma": (0.1, 3)}} does, not {over!r}')
@@ -136,7 +136,7 @@ def _signed_by(interval: sp.Interval, symbol: sp.Symbol) -> sp.Symbol:
 
 
 def on_box(
-    claim: str, box: Box, judge: Callable[[Values], Verdict], admit: Callable[[Values], object]
+    claim: str, box: ParameterBox, judge: Callable[[Values], Verdict], admit: Callable[[Values], object]
 ) -> Verdict:
     """The verdict for all values in the box. ``admit`` raises an error where there is no process."""
     for corner in _points(box):
@@ -150,7 +150,7 @@ def on_box(
     return found
 
 
-def _points(box: Box) -> Iterator[Values]:
+def _points(box: ParameterBox) -> Iterator[Values]:
     symbols = [extent.symbol for extent in box]
     yield {extent.symbol: extent.middle() for extent in box}
     for corner in islice(product(*(extent.ends() or [extent.middle()] for extent in box)), _MOST_CORNERS):
@@ -168,8 +168,8 @@ def _at(values: Values, work: Callable[[Values], object]) -> object:
         raise InputError(f"at {_point_text(values)}, {error}") from error
 
 
-def _searched(claim: str, whole: Box, judge: Callable[[Values], Verdict]) -> Verdict:
-    pending, proofs, tried = [(whole, 0)], list[tuple[Box, Verdict]](), set[tuple[sp.Expr, ...]]()
+def _searched(claim: str, whole: ParameterBox, judge: Callable[[Values], Verdict]) -> Verdict:
+    pending, proofs, tried = [(whole, 0)], list[tuple[ParameterBox, Verdict]](), set[tuple[sp.Expr, ...]]()
     for _ in range(_MOST_BOXES):
         box, depth = pending.pop(0)
         verdict = judge({extent.symbol: extent.constant() for extent in box})
@@ -195,7 +195,7 @@ def _searched(claim: str, whole: Box, judge: Callable[[Values], Verdict]) -> Ver
 
 def _failure(claim: str, points: list[Values], judge: Callable[[Values], Verdict]) -> list[Verdict]:
     """A refutation at one of the points, or else a verdict that is no proof; nothing if all are proved."""
-    doubts = []
+    unproved = []
     for values in points:
         verdict = _at(values, judge)
         assert isinstance(verdict, Verdict)
@@ -203,11 +203,11 @@ def _failure(claim: str, points: list[Values], judge: Callable[[Values], Verdict
         if verdict.status == "refuted":
             return [Verdict(verdict.claim, "refuted", reason, witness=values, premises=(verdict,))]
         if not verdict:
-            doubts.append(Verdict(verdict.claim, verdict.status, reason, premises=verdict.premises))
-    return sorted(doubts, key=lambda doubt: doubt.status == "supported")
+            unproved.append(Verdict(verdict.claim, verdict.status, reason, premises=verdict.premises))
+    return sorted(unproved, key=lambda found: found.status == "supported")
 
 
-def _proved(whole: Box, proofs: list[tuple[Box, Verdict]]) -> Verdict:
+def _proved(whole: ParameterBox, proofs: list[tuple[ParameterBox, Verdict]]) -> Verdict:
     parts = tuple(replace(found, reason=f"For all {described(box)}: {found.reason}") for box, found in proofs)
     if len(parts) == 1:
         return parts[0]

@@ -5,6 +5,7 @@ from typing import Any
 
 from markovdecon.checks.checking import Over, checked, with_validity
 from markovdecon.checks.claims import ERGODIC, LAW_EXISTS, POSITIVE_RECURRENT
+from markovdecon.checks.consistency import unless_contradicted
 from markovdecon.checks.families.choice import provers_for
 from markovdecon.checks.provers import Provers
 from markovdecon.checks.verdict import Verdict, by_theorem
@@ -48,7 +49,7 @@ def all_verdicts(form: Form) -> dict[str, Verdict]:
     found += [_positive_recurrence(provers, irreducible, drift), ergodic := ergodicity(provers, drift)]
     if not ergodic:
         found.append(by_theorem(LAW_EXISTS, "Meyn and Tweedie's Theorem 12.3.4", drift, feller))
-    return {verdict.claim: with_validity(form, verdict) for verdict in found}
+    return {verdict.claim: unless_contradicted(form, with_validity(form, verdict)) for verdict in found}
 
 
 def _best_drift(provers: Provers[Any], function: object) -> Verdict:

@@ -60,7 +60,7 @@ def transience(form: Form, function: object = None) -> Verdict:
     given = provers.given(function)
     if (away := provers.staying_away(given)).status == "refuted":
         return replace(away, claim=TRANSIENT)
-    if not away and (back := provers.returning(given)):
+    if not away and (back := provers.returning()):
         reason = "No path can go off to infinity."
         return Verdict(TRANSIENT, "refuted", reason, witness=back.certificate, premises=(back,))
     if (leads_out := provers.leading_out(away)).status == "refuted":

@@ -26,8 +26,12 @@ from markovdecon.markov.spans import FAR, PROOF_BITS, Block, Span, Tail
 from markovdecon.symbolic.exact import Number
 from markovdecon.symbolic.time_limits import remembered
 
+# The first decides most walks with ease; the second, the least that ranges hold, those near a border.
 SLIGHT_POWERS = (sp.Rational(1, 2), sp.Rational(1, 1024))
+# Any finite bound will do where this one is asked for.
 _HUGE = arb(2**200)
+# The digits of ε and b in a certificate.
+_DIGITS = 3
 
 
 class Increments(ABC):
@@ -80,7 +84,7 @@ class Increments(ABC):
 def fails(change: Range, tail: Tail, epsilon: arb) -> bool:
     """Whether ΔV in this range is above -ε on the whole tail; for ε = 0, above every -ε in the end."""
     if epsilon.is_zero():
-        return bool(change.low[0] >= 0 or change.low[1] < 0)
+        return bool(change.low[0] >= 0 or (change.low[0].is_finite() and change.low[1] < 0))
     return bool(tail.arithmetic().infimum(change) > -epsilon)
 
 
@@ -105,40 +109,43 @@ class DriftCertificate:
 def prove_drift(increments: Increments, epsilon: sp.Expr | None = None) -> DriftCertificate | None:
     """A certificate with a small set C, for the given ε or for some ε ≤ 1."""
     with working_precision(PROOF_BITS):
-        goal = _goal(increments) if epsilon is None else (-constant_ball(epsilon)).upper()
+        if epsilon is not None and not constant_ball(epsilon).is_exact():
+            # No ball shows that ΔV is just -ε. For V/ε it is -1, since sympy cancels that exactly.
+            found = prove_drift(type(increments)(increments.process, increments.function / epsilon), sp.S.One)
+            return found and DriftCertificate(increments.function, epsilon, found.b * epsilon, found.levels)
+        goal = _goal(increments) if epsilon is None else -constant_ball(epsilon)
         reached = None if goal is None else inward_tails(increments, goal)
         if goal is None or reached is None:
             return None
         outer = increments.process.levels.between(list(reached))
         core, worst = _shrunk(increments, outer, goal, list(reached.values()))
-        pieces = _slices(core, increments.budget)
+        pieces = slices(core, increments.budget)
         excess = max(increments.most(piece, arb.pos_inf()) for piece in pieces)
-        everywhere: list[Span] = [*reached, *_slices(outer, increments.budget)]
+        everywhere: list[Span] = [*reached, *slices(outer, increments.budget)]
         floor = min(map(increments.least_value, everywhere))
         if not (excess.is_finite() and floor.is_finite()):
             return None
-        proved = _rounded(min(-worst, arb(1)), math.floor) if epsilon is None else epsilon
-        b = _rounded(max((excess + constant_ball(proved)).upper(), arb(0)), math.ceil)
-        # A requested ε that is no binary fraction was rounded up; what was proved may then be a hair less.
-        if epsilon is not None and not -worst >= constant_ball(epsilon):
-            proved = _rounded(-worst, math.floor, 40)
+        proved = rounded(min(-worst, arb(1)), math.floor) if epsilon is None else epsilon
+        b = rounded(max((excess + constant_ball(proved)).upper(), arb(0)), math.ceil)
         return DriftCertificate(increments.function, proved, b, core.levels())
 
 
-def _slices(block: Block, budget: int) -> list[Block]:
+def slices(block: Block, budget: int) -> list[Block]:
+    """A block's single levels, if there are no more than the budget allows."""
     return [Block(level, level) for level in block.levels()] if block.size <= budget else [block]
 
 
-def _rounded(number: arb, rounding: Callable[[sp.Expr], int], digits: int = 3) -> sp.Expr:
+def rounded(number: arb, rounding: Callable[[sp.Expr], int]) -> sp.Expr:
+    """An exact number ≥ 0, to a few digits. ``rounding`` is floor or ceil."""
     if number.is_zero():
         return sp.S.Zero
-    exponent = math.floor(float(number.log()) / math.log(10)) - digits + 1
+    exponent = math.floor(float(number.log()) / math.log(10)) - _DIGITS + 1
     if abs(exponent) < 290:
         unit = sp.Integer(10) ** exponent
         return rounding(exact_value(number) / unit) * unit
     # So long a fraction could not be printed. The half covers the rounding of the scaling and the Float.
     scaled = exact_value(number / arb(10) ** exponent) + (rounding(sp.S.Half) - sp.S.Half)
-    return sp.Float(f"{rounding(scaled)}e{exponent}", digits + 12)
+    return sp.Float(f"{rounding(scaled)}e{exponent}", _DIGITS + 12)
 
 
 def _goal(increments: Increments) -> arb | None:
@@ -175,7 +182,7 @@ def _shrunk(increments: Increments, outer: Block, goal: arb, bounds: list[arb]) 
 
     def outermost_failure(block: Block, side: int) -> int | None:
         # A bound over several levels is dear, and near C it seldom holds.
-        pending = _slices(block, 8)[::side]
+        pending = slices(block, 8)[::side]
         for _ in range(increments.budget):
             if not pending:
                 return None
@@ -241,7 +248,7 @@ def inward_drift(bounds: type[Increments], process: DescribedForm) -> InwardDrif
 
 def is_finite_on(increments: Increments, block: Block) -> bool:
     """Whether PV is proved finite on some levels. Only unbounded jumps can keep it from being so."""
-    bounds = (increments.most(piece, arb.pos_inf()) for piece in _slices(block, increments.budget))
+    bounds = (increments.most(piece, arb.pos_inf()) for piece in slices(block, increments.budget))
     return increments.most(block, arb.pos_inf()).is_finite() or all(bound.is_finite() for bound in bounds)
 
 

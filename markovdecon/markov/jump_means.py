@@ -1,8 +1,8 @@
 """Bounds on the mean of a function after a random jump, for a whole span of starting levels.
 
 Polynomials and exponentials have closed forms. Any other function is replaced by its Taylor polynomial while
-the draws stay near their means, with Lagrange's remainder. That they stray is bounded by Markov's inequality
-for a high moment, and what it can then cost by the inequality of Cauchy and Schwarz.
+the draws stay near their means, with Lagrange's remainder. The chance of any other draw is bounded by
+Markov's inequality for a high moment, and what it can then cost by the inequality of Cauchy and Schwarz.
 """
 
 import math
@@ -12,7 +12,6 @@ from functools import reduce
 from typing import NamedTuple
 
 import sympy as sp
-from sympy.core.relational import Relational
 
 from markovdecon.intervals.balls import exact_value
 from markovdecon.intervals.ranges import EVERYTHING, Range, Ranges, between, negated
@@ -26,15 +25,15 @@ from markovdecon.markov.description.draws import (
     finite_moment,
     monomials,
 )
-from markovdecon.markov.on_spans import is_defined, meet, on_span, range_on
+from markovdecon.markov.on_spans import meet, on_span, range_on, shown_on
 from markovdecon.markov.spans import Span
+from markovdecon.symbolic.functions import KINKS, SWITCHED, is_smooth
 from markovdecon.symbolic.time_limits import remembered
 
-# The central moment that bounds the chance of straying.
+# The central moment that bounds the chance of a draw far from its mean.
 _HIGH_ORDER = 12
 # How many of a count's first values may be taken one by one.
 _MOST_PEELED = 24
-_SMOOTH = (sp.exp, sp.log, sp.atan, sp.tanh, sp.erf, sp.erfc)
 
 
 class Bounded(NamedTuple):
@@ -125,7 +124,7 @@ def _majorant(node: sp.Expr, sizes: dict[sp.Symbol, _Size]) -> sp.Expr:
         return exact_value(most)
     if isinstance(node, sp.Piecewise):
         return sp.Add(*(_majorant(value, sizes) for value, _ in node.args))
-    if isinstance(node, sp.Abs | sp.Min | sp.Max | sp.floor | sp.ceiling):
+    if isinstance(node, (*KINKS, sp.floor, sp.ceiling)):
         return int(isinstance(node, sp.floor | sp.ceiling)) + sp.Add(
             *(_majorant(x, sizes) for x in node.args)
         )
@@ -167,10 +166,7 @@ def cases_on(case: Case, level: sp.Symbol, span: Span, depth: int = _MOST_PEELED
     """The case, split until no condition is left that holds only counts, such as that none arrives."""
     landing = resolved(case.landing, supports(case.draws, level, span), span.arithmetic())
     tested = {
-        symbol
-        for node in landing.atoms(Relational, sp.Min, sp.Max, sp.Abs)
-        if not node.has(level)
-        for symbol in node.free_symbols
+        symbol for node in landing.atoms(*SWITCHED) if not node.has(level) for symbol in node.free_symbols
     }
     counts = [draw for draw in case.draws if draw.symbol in tested and isinstance(draw, Count | AtLeast)]
     if not counts or depth <= 0:
@@ -240,9 +236,9 @@ class JumpMeans:
             near = arithmetic.add(self._range(_mean(draw)), arithmetic.hull(radius, negated(radius)))
             known[draw.symbol] = meet(near, known[draw.symbol], arithmetic)
         polynomial, remainder = self._taylor(case, function, known, 4)
-        straying = arithmetic.multiply(reduce(arithmetic.add, moments), self._power(radius, -_HIGH_ORDER))
+        far_chance = arithmetic.multiply(reduce(arithmetic.add, moments), self._power(radius, -_HIGH_ORDER))
         gap = majorant_after(function, self._level, self._levels, case) + majorant(polynomial, case.draws)
-        cost = arithmetic.multiply(self._power(straying, sp.S.Half), self._norm(gap, case.draws))
+        cost = arithmetic.multiply(self._power(far_chance, sp.S.Half), self._norm(gap, case.draws))
         error = arithmetic.add(remainder, arithmetic.hull(cost, negated(cost)))
         return Bounded(exact_mean(polynomial, case.draws), error)
 
@@ -269,8 +265,7 @@ class JumpMeans:
         landed = meet(range_of(landing, known, arithmetic), self._levels, arithmetic)
         passed = arithmetic.hull(self._range(centre), landed)
         smooth = resolved(function, {level: passed}, arithmetic)
-        calls = (call for call in smooth.atoms(sp.Function, sp.Min, sp.Max) if call.has(level))
-        if not (all(isinstance(c, _SMOOTH) for c in calls) and is_defined(smooth, level, passed, arithmetic)):
+        if not is_smooth(smooth, [level], shown_on(level, passed, arithmetic)):
             raise NoMomentError(f"{function} is not known to be smooth wherever the jump passes")
         *coefficients, last = (smooth.diff(level, k) / math.factorial(k) for k in range(order + 1))
         step = sp.expand_mul(landing - centre)

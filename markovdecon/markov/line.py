@@ -28,7 +28,7 @@ from markovdecon.symbolic.time_limits import remembered, within
 
 
 @dataclass(frozen=True)
-class _NoiseDraw(Draw):
+class NoiseDraw(Draw):
     """The one parameter is the density."""
 
     @property
@@ -88,7 +88,7 @@ class LineForm(DescribedForm):
         x, self.cases, only = self.noise.symbol, list[Case](), {kernel.level: kernel.levels.centre}
         for move in kernel.transitions:
             landing = move.next_reals[0].subs(x, x + move.shift).subs(only)
-            draws = (_NoiseDraw(x, (self.noise.density,)),) if landing.has(x) else ()
+            draws = (NoiseDraw(x, (self.noise.density,)),) if landing.has(x) else ()
             self.cases.append(Case(move.probability.subs(only), landing, draws))
 
     @property

@@ -216,8 +216,21 @@ class Runaway(md.CountableChain):
 def test_a_process_out_of_reach_is_undecided(check):
     for process in (Coin(), Runaway(D, queue().jumps, lower=0)):
         assert check(process).status == "undecided"
+
+
+@pytest.mark.parametrize("check", CHECKERS)
+def test_a_map_with_stairs_gets_no_wrong_verdict(check):
+    # From any state, b soon drops to 0 and stays there. Then the values of a are independent.
     b = sp.Symbol("b", real=True)
-    assert check(md.RandomMap({A: sp.sin(7 * b) + X, b: sp.floor(A) * b}, md.Noise.normal(X))).reason
+    process = md.RandomMap({A: sp.sin(7 * b) + X, b: sp.floor(A) * b}, md.Noise.normal(X))
+    false = (
+        md.check_irreducible,
+        md.check_feller,
+        md.check_positive_recurrent,
+        md.check_recurrent,
+        md.check_transient,
+    )
+    assert check(process).status in ("undecided", "refuted" if check in false else "proved")
 
 
 def test_verdicts_on_a_leaky_integrator_speak_of_no_level():

@@ -39,10 +39,10 @@ from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.graphs import can_reach
 from markovdecon.markov.methods import Form
 from markovdecon.markov.spans import PROOF_BITS
+from markovdecon.symbolic.functions import STAIRS, SWITCHED
 from markovdecon.symbolic.time_limits import remembered
 from markovdecon.symbolic.unknowns import Unknown
 
-_WITH_CASES = sp.Piecewise, sp.Min, sp.Max, sp.Abs, sp.floor, sp.ceiling, sp.sign, sp.Heaviside
 _EXACT_NUMBERS = "use exact numbers, such as Fractions, for a proof"
 # The graph of pairs of states then takes some hundreds of megabytes.
 _MOST_PAIRED_STEPS = 20_000_000
@@ -219,7 +219,7 @@ def _keeps_its_classes(chain: FiniteForm) -> bool:
     inside = recurrent[unsure.row] & (unsure.row != unsure.col)
     entries = map(sp.S, chain.matrix.dense()[unsure.row[inside], unsure.col[inside]] if inside.any() else [])
     return bool(can_reach(chain.matrix.sure, recurrent).all()) and all(
-        (p.free_symbols or p.has(Unknown)) and not p.has(*_WITH_CASES) for p in entries
+        (p.free_symbols or p.has(Unknown)) and not p.has(*SWITCHED, *STAIRS) for p in entries
     )
 
 
@@ -231,7 +231,7 @@ def _rate(chain: FiniteForm) -> Verdict:
         return Verdict(GEOMETRIC, "undecided", reason)
     if abs(high - low).max() > 1e-9:
         return proved_rate(FoundRate(decay, None))
-    model = measuring.Model((low + high) / 2, np.zeros(chain.size))
+    model = measuring.MatrixModel((low + high) / 2, np.zeros(chain.size), is_whole=True)
     return proved_rate(FoundRate(decay, model, line and 1 - measuring.birth_death_gap(line)))
 
 

@@ -21,7 +21,7 @@ from markovdecon.checks.provers import GivenFunction
 from markovdecon.checks.rates.refuting import slow_tail
 from markovdecon.checks.rates.verdicts import NO_RATE, refuted_rate
 from markovdecon.checks.reachability.hybrid_steps import HybridSteps, Spread
-from markovdecon.checks.reachability.skeleton import Place, Skeleton, Steps
+from markovdecon.checks.reachability.skeleton import LevelSteps, Place, Skeleton
 from markovdecon.checks.reachability.small_sets import proved_minorisation, small_set
 from markovdecon.checks.reals.verdicts import Start, ergodicity_by_steering
 from markovdecon.checks.recheck import breaking_minorisation, unless_broken
@@ -48,7 +48,7 @@ class HybridProvers(LevelProvers[HybridForm], MapProvers[HybridForm]):
     finenesses = (4, 24)
     reaching, target = "has a positive density of reaching almost every other", "the states around"
 
-    def steps(self, fineness: int) -> Steps:
+    def steps(self, fineness: int) -> LevelSteps:
         return HybridSteps(self.form, fineness)
 
     def covers(self, skeleton: Skeleton, places: set[Place], levels: Block) -> bool:
@@ -86,7 +86,7 @@ class HybridProvers(LevelProvers[HybridForm], MapProvers[HybridForm]):
                 return unless_broken(proved_minorisation(found, not kernel.has_level), kernel, broken)
         return None
 
-    def waits(self, kernel: HybridForm, steps: Steps, place: Place) -> bool:
+    def waits(self, kernel: HybridForm, steps: LevelSteps, place: Place) -> bool:
         if getattr(kernel, "chart", None) != self.form.chart:
             return False
         (node, level), here = place, Block(place[1], place[1])

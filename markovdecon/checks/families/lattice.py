@@ -1,6 +1,7 @@
 """Proofs for a chain on the integers, with or without phases."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import networkx as nx
 import numpy as np
@@ -13,12 +14,12 @@ from markovdecon.checks.lyapunov.monotone import drift_for_all_parameters
 from markovdecon.checks.lyapunov.recurrence import Criteria
 from markovdecon.checks.provers import GivenFunction
 from markovdecon.checks.rates import lattice, measuring
-from markovdecon.checks.rates.birth_death import Line
+from markovdecon.checks.rates.birth_death import BirthDeath
 from markovdecon.checks.rates.certificate import Decay
 from markovdecon.checks.rates.refuting import slow_tail
 from markovdecon.checks.rates.verdicts import NO_RATE, FoundRate, proved_rate, refuted_rate
 from markovdecon.checks.reachability.lattice_steps import LatticeSteps
-from markovdecon.checks.reachability.skeleton import Place, Skeleton, Steps
+from markovdecon.checks.reachability.skeleton import LevelSteps, Place, Skeleton
 from markovdecon.checks.reachability.small_sets import (
     NEVER_STAYS,
     Minorisation,
@@ -28,6 +29,7 @@ from markovdecon.checks.reachability.small_sets import (
 from markovdecon.checks.recheck import breaking_minorisation, unless_broken
 from markovdecon.checks.verdict import Verdict, by_theorem, rigorously
 from markovdecon.checks.wording import unbalanced
+from markovdecon.errors import AnalysisError
 from markovdecon.markov.description.space import Phase
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.increments import LatticeIncrements
@@ -42,7 +44,7 @@ class LatticeProvers(LevelProvers[LatticeForm]):
     def unproved_validity(self) -> str | None:
         return unproved_validity(self.form)
 
-    def steps(self, fineness: int) -> Steps:
+    def steps(self, fineness: int) -> LevelSteps:
         return LatticeSteps(self.form)
 
     def covers(self, skeleton: Skeleton, places: set[Place], levels: Block) -> bool:
@@ -66,7 +68,7 @@ class LatticeProvers(LevelProvers[LatticeForm]):
                 return unless_broken(proved_minorisation(found), chain, broken)
         return None
 
-    def waits(self, kernel: LatticeForm, steps: Steps, place: Place) -> bool:
+    def waits(self, kernel: LatticeForm, steps: LevelSteps, place: Place) -> bool:
         (node, level), own = place, LatticeSteps(kernel)
         return (node, node, 0) in own.sure(Block(level, level), level % own.length)
 
@@ -102,6 +104,11 @@ class LatticeProvers(LevelProvers[LatticeForm]):
         def check() -> Verdict:
             if refutation := slow_tail(chain):
                 return refuted_rate(refutation)
+            with suppress(AnalysisError):
+                if function and (
+                    verdict := _on_window(chain, lattice.windowed_decay(chain, function.formula))
+                ):
+                    return verdict
             if lattice.is_birth_death(chain) and (sharp := lattice.birth_death_on_levels(chain)):
                 return proved_rate(_with_line_model(chain, *sharp), chain)
             return NO_RATE
@@ -122,7 +129,7 @@ def _on_window(chain: LatticeForm, found: tuple[Decay, Block] | None) -> Verdict
     return proved_rate(FoundRate(decay, model), chain)
 
 
-def _with_line_model(chain: LatticeForm, decay: Decay, line: Line) -> FoundRate:
+def _with_line_model(chain: LatticeForm, decay: Decay, line: BirthDeath) -> FoundRate:
     if chain.has_unknowns:
         return FoundRate(decay, None)
     levels = line.first + np.arange(len(line.stay))

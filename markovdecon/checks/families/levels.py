@@ -13,7 +13,7 @@ from markovdecon.checks.families.described import Described
 from markovdecon.checks.families.lyapunov import LyapunovProvers
 from markovdecon.checks.lyapunov.drift import drift_on_levels
 from markovdecon.checks.provers import GivenFunction
-from markovdecon.checks.reachability.skeleton import Place, Quotient, Skeleton, Steps, cuts, period_of
+from markovdecon.checks.reachability.skeleton import LevelSteps, Place, Quotient, Skeleton, cuts, period_of
 from markovdecon.checks.verdict import Verdict, by_theorem, rigorously
 from markovdecon.checks.wording import never_meet
 from markovdecon.errors import AnalysisError
@@ -33,7 +33,7 @@ class LevelProvers(LyapunovProvers[Described]):
     target: ClassVar[str]
 
     @abstractmethod
-    def steps(self, fineness: int) -> Steps: ...
+    def steps(self, fineness: int) -> LevelSteps: ...
 
     @abstractmethod
     def covers(self, skeleton: Skeleton, places: set[Place], levels: Block) -> bool:
@@ -48,7 +48,7 @@ class LevelProvers(LyapunovProvers[Described]):
         """For a set in one of the phases on a level, if one is found."""
 
     @abstractmethod
-    def waits(self, kernel: Described, steps: Steps, place: Place) -> bool:
+    def waits(self, kernel: Described, steps: LevelSteps, place: Place) -> bool:
         """Whether another kernel on the same states can keep a path at a place of these steps."""
 
     def skeletons(self) -> Iterator[Skeleton]:
@@ -88,7 +88,7 @@ class LevelProvers(LyapunovProvers[Described]):
             return self._never(steps, *pair)
         return Verdict(IRREDUCIBLE, "undecided", trouble)
 
-    def _never(self, steps: Steps, source: Place, target: Place) -> Verdict:
+    def _never(self, steps: LevelSteps, source: Place, target: Place) -> Verdict:
         reason = f"From {steps.describe(source)}, {self.target} {steps.describe(target)} cannot be reached."
         return Verdict(IRREDUCIBLE, "refuted", reason, witness=(steps.written(source), steps.written(target)))
 
@@ -206,10 +206,10 @@ def _skeleton(provers: LevelProvers[Any], fineness: int) -> Skeleton:
     return Skeleton(provers.steps(fineness))
 
 
-def _off_centre(steps: Steps, place: Place) -> float:
+def _off_centre(steps: LevelSteps, place: Place) -> float:
     reals = zip(steps.process.space.real, steps.state(place).reals, strict=True)
     return sum(abs(value - float(x.lower + x.upper) / 2) for x, value in reals)
 
 
-def _places_apart(steps: Steps, places: Sequence[Place]) -> Verdict:
+def _places_apart(steps: LevelSteps, places: Sequence[Place]) -> Verdict:
     return never_meet([steps.written(place) for place in places], [steps.describe(place) for place in places])

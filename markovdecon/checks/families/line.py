@@ -10,7 +10,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import sympy as sp
-from sympy.core.relational import Relational
 
 from markovdecon.checks.claims import (
     ACCESSIBLE,
@@ -31,12 +30,13 @@ from markovdecon.errors import AnalysisError
 from markovdecon.intervals.ranges import EVERYTHING, Ranges
 from markovdecon.intervals.signs import is_positive
 from markovdecon.markov import drift
-from markovdecon.markov.description.noise import has_cases
 from markovdecon.markov.jump_means import Case
 from markovdecon.markov.line import LineForm, LineIncrements, as_line
-from markovdecon.markov.on_spans import is_defined, range_on
+from markovdecon.markov.on_spans import on_span, range_on, shown_on
 from markovdecon.markov.spans import Span
 from markovdecon.markov.stepping.form import MapForm
+from markovdecon.symbolic.functions import is_continuous, is_defined, own_requirements
+from markovdecon.symbolic.slopes import constant_slope
 
 
 @dataclass(frozen=True)
@@ -95,9 +95,8 @@ def _spreading(claim: str, line: LineForm) -> Verdict:
 def _is_positive_everywhere(line: LineForm) -> bool:
     """Whether the density is positive, and continuous."""
     density, x = line.noise.density, line.noise.symbol
-    if has_cases(density) or density.has(sp.floor, sp.ceiling, sp.Mod, sp.sign):
-        return False
-    return is_defined(density, x, EVERYTHING, Ranges()) and is_positive(density, {x: EVERYTHING}, Ranges())
+    is_unbroken = is_continuous(density, [x], shown_on(x, EVERYTHING, Ranges()))
+    return is_unbroken and is_positive(density, {x: EVERYTHING}, Ranges())
 
 
 def _spreads(line: LineForm, case: Case) -> bool:
@@ -108,23 +107,30 @@ def _spreads(line: LineForm, case: Case) -> bool:
         if not (isinstance(landing, clip) and end in landing.args):
             return False
         landing = clip(*set(landing.args) - {end})
-    if any(condition.has(x) for condition in landing.atoms(Relational)):
+    if (scale := constant_slope(landing, x)) is None:
         return False
-    scale, centre = landing.diff(x), landing.subs(x, 0)
+    centre = landing.subs(x, 0)
     tails = [line.levels.tails(side)[0] for side in line.levels.sides]
     middle = line.levels.between(tails)
     spans: list[Span] = [*tails, line.levels.clipped(middle.lower - 1, middle.upper + 1)]
 
     def is_tame(span: Span) -> bool:
-        arithmetic = span.arithmetic()
-        # A formula that has a range and no pole is bounded on bounded sets.
-        weight, size, _ = (range_on(formula, level, span) for formula in (case.weight, scale, centre))
-        has_no_pole = all(is_defined(formula, level, span.range(), arithmetic) for formula in (scale, centre))
-        return has_no_pole and weight.low[0] > 0 and arithmetic.absolute(size).low[0] > 0
+        weight, size = (range_on(formula, level, span) for formula in (case.weight, scale))
+        is_bounded = all(_is_locally_bounded(formula, level, span) for formula in (scale, centre))
+        return is_bounded and weight.low[0] > 0 and span.arithmetic().absolute(size).low[0] > 0
 
     with suppress(AnalysisError):
-        return not scale.has(x) and all(map(is_tame, spans))
+        return all(map(is_tame, spans))
     return False
+
+
+def _is_locally_bounded(formula: sp.Expr, symbol: sp.Symbol, span: Span) -> bool:
+    """On each bounded part of a span. A pole counts even where a Piecewise leaves it out."""
+    holds, plain = shown_on(symbol, span.range(), span.arithmetic()), on_span(formula, symbol, span)
+    if all(end.is_finite() for end, _ in range_on(plain, symbol, span)):
+        return is_defined(plain, holds)
+    clauses = (clause for node in sp.preorder_traversal(plain) for clause in own_requirements(node))
+    return is_defined(plain, holds) and all(any(map(holds, clause)) for clause in clauses)
 
 
 def _line_drift(line: LineForm, function: sp.Expr | None, epsilon: sp.Expr | None) -> Verdict:

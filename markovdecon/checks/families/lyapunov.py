@@ -30,9 +30,9 @@ class LyapunovProvers(DescribedProvers[Described]):
             if not form.levels.sides and all(real.is_bounded for real in form.space.real):
                 certificate = RecurrenceCertificate(sp.S.Zero, sp.false)
                 return Verdict(RETURNS, "proved", "The states form a bounded set.", certificate)
-            return proved_return(form, self.criteria(), function) or by_drift(function)
+            return proved_return(form, self.criteria, function) or by_drift(function)
 
         return rigorously(RETURNS, form, check)
 
     def staying_away(self, function: GivenFunction | None = None) -> Verdict:
-        return rigorously(MAY_STAY, self.form, lambda: proved_departure(self.form, self.criteria(), function))
+        return rigorously(MAY_STAY, self.form, lambda: proved_departure(self.form, self.criteria, function))

@@ -11,6 +11,7 @@ from markovdecon.markov.drift import DriftCertificate
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.on_spans import on_span, ranges_on
 from markovdecon.markov.spans import Tail
+from markovdecon.symbolic.slopes import is_analytic_in
 from markovdecon.symbolic.time_limits import within
 
 
@@ -61,19 +62,9 @@ def _gain(chain: LatticeForm, function: sp.Expr, phase: Phase, tail: Tail) -> sp
     level, further = chain.level, sp.Dummy(nonnegative=True)
     ranges = ranges_on(chain.in_phase(function, phase), level, tail)
     change = on_span(chain.change(function, phase), level, tail)
-    smooth = all(
-        type(f) in (sp.exp, sp.erf, sp.erfc, sp.tanh, sp.atan) or not f.has(level)
-        for f in change.atoms(sp.Function)
-    )
-    if (
-        not smooth
-        or change.has(sp.Min, sp.Max)
-        or not any(tail.arithmetic().infimum(r).is_finite() for r in ranges)
-    ):
-        return None
     change = change.subs(level, tail.side * (tail.start + further))
-    if any(
-        p.base.has(further) and not p.exp.is_positive and not p.base.is_nonzero for p in change.atoms(sp.Pow)
+    if not (
+        is_analytic_in(change, further) and any(tail.arithmetic().infimum(r).is_finite() for r in ranges)
     ):
         return None
     slope, gain = change.diff(further), -sp.expand_mul(change.subs(further, 0).rewrite(sp.erf))

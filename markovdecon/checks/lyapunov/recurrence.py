@@ -1,6 +1,6 @@
 """Verdicts on whether paths come back from far away, by the criteria of ``markov.recurrence``."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -16,7 +16,7 @@ from markovdecon.intervals.balls import float_below
 from markovdecon.markov.drift import Increments
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.probing import Probe, Prober
-from markovdecon.markov.recurrence import Lyapunov, departures, returning
+from markovdecon.markov.recurrence import Lyapunov, departures, departures_by, returning, returning_by
 from markovdecon.symbolic.direct import MP, Real, constant
 
 # The ways to bound ΔV on a process: a class of bounds, with the form that it takes.
@@ -45,10 +45,12 @@ class TransienceCertificate:
     sides: tuple[int, ...] = field(default=(), repr=False)
 
 
-def proved_return(kernel: DescribedForm, criteria: Criteria, function: GivenFunction | None) -> Verdict:
+def proved_return(
+    kernel: DescribedForm, criteria: Callable[[], Criteria], function: GivenFunction | None
+) -> Verdict:
     """By a V that tends to ∞ and does not rise on average: the given one, or else a template."""
-    for bounds, form in criteria:
-        if proof := returning(bounds, form):
+    for bounds, form, given in _tries(criteria, function):
+        if proof := returning(bounds, form) if given is None else returning_by(bounds, form, given):
             written, where = _described(kernel, form, proof)
             reason = f"V = {written} tends to ∞, and ΔV ≤ 0 {where}, by interval arithmetic."
             verdict = Verdict(RETURNS, "proved", reason, RecurrenceCertificate(written, _region(form, proof)))
@@ -56,11 +58,13 @@ def proved_return(kernel: DescribedForm, criteria: Criteria, function: GivenFunc
     return Verdict(RETURNS, "undecided", "No V was shown not to rise on average.")
 
 
-def proved_departure(kernel: DescribedForm, criteria: Criteria, function: GivenFunction | None) -> Verdict:
+def proved_departure(
+    kernel: DescribedForm, criteria: Callable[[], Criteria], function: GivenFunction | None
+) -> Verdict:
     """By a V that vanishes along a tail, or one that speeds along it: the given one, or else a template."""
-    for bounds, form in criteria:
-        if proofs := departures(bounds, form)[::-1]:
-            proof, sides = proofs[0], tuple(tail.side for found in proofs for tail in found.tails)
+    for bounds, form, given in _tries(criteria, function):
+        if proofs := departures(bounds, form) if given is None else departures_by(bounds, form, given):
+            proof, sides = proofs[-1], tuple(tail.side for found in proofs[::-1] for tail in found.tails)
             written, where = _described(kernel, form, proof)
             gain = sp.S.Zero if proof.gain is None else _a_little_below(proof.gain)
             behaviour = (
@@ -74,6 +78,16 @@ def proved_departure(kernel: DescribedForm, criteria: Criteria, function: GivenF
             )
             return unless_broken(verdict, kernel, _breaking(kernel, form, proof, gain))
     return Verdict(MAY_STAY, "undecided", "No template for V shows it.")
+
+
+def _tries(
+    criteria: Callable[[], Criteria], function: GivenFunction | None
+) -> Iterator[tuple[type[Increments], DescribedForm, sp.Expr | None]]:
+    """Each criterion with the user's V, if its form has all the coordinates of that; then each with none."""
+    for bounds, form in criteria() if function else ():
+        if function and function.formula.free_symbols <= set(form.space.symbols):
+            yield bounds, form, function.formula
+    yield from ((bounds, form, None) for bounds, form in criteria())
 
 
 def _a_little_below(gain: arb) -> sp.Expr:

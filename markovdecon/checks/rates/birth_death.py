@@ -38,7 +38,7 @@ class Site(NamedTuple):
     stay: float
 
 
-class Line(NamedTuple):
+class BirthDeath(NamedTuple):
     """The probabilities on the levels from ``first`` on. Beyond each end, some sites repeat for ever.
 
     Those are listed from the outside in, and there are none where the levels end.
@@ -89,7 +89,7 @@ def greatest(holds: Callable[[float], bool]) -> float:
 
 
 class _Sides:
-    def __init__(self, line: Line) -> None:
+    def __init__(self, line: BirthDeath) -> None:
         self.line, down, up = line, line.down, line.up
         self._from_below = [Site(*row) for row in np.c_[*down, *up, line.stay].tolist()][:-1]
         self._from_above = [Site(*row) for row in np.c_[*up, *down, line.stay].tolist()][:0:-1]
@@ -116,7 +116,7 @@ class _Sides:
         return bool((self.pushes(gap, True) <= 2 * self.line.stay * (1 - 1e-15) - gap * (1 + 1e-15)).any())
 
 
-def birth_death_decay(line: Line, level: sp.Symbol) -> Decay | None:
+def birth_death_decay(line: BirthDeath, level: sp.Symbol) -> Decay | None:
     sides = _Sides(line)
     if not (gap := greatest(sides.holds) * _KEPT) or not sides.holds(gap):
         return None

@@ -5,9 +5,9 @@ import sympy as sp
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from markovdecon.checks.rates.birth_death import Line, birth_death_decay
+from markovdecon.checks.rates.birth_death import BirthDeath, birth_death_decay
 from markovdecon.checks.rates.certificate import Decay
-from markovdecon.checks.rates.overlap import Stage, decay_from, powers
+from markovdecon.checks.rates.overlap import PowerBounds, decay_from, powers
 from markovdecon.intervals.arrays import Bounds, constant_bounds
 from markovdecon.markov.explicit.form import FiniteForm
 
@@ -26,7 +26,7 @@ def entry_bounds(chain: FiniteForm) -> tuple[sparse.csr_array, sparse.csr_array]
     return low, high
 
 
-def as_path(low: sparse.csr_array, high: sparse.csr_array) -> Line | None:
+def as_path(low: sparse.csr_array, high: sparse.csr_array) -> BirthDeath | None:
     """The chain as one of births and deaths, if its states can be put in such an order."""
     graph = sparse.csr_array(sparse.triu(high + high.T, 1))
     degrees = np.bincount(np.concatenate(graph.nonzero()), minlength=graph.shape[0])
@@ -37,12 +37,14 @@ def as_path(low: sparse.csr_array, high: sparse.csr_array) -> Line | None:
         return None
     low, high = (matrix[order][:, order] for matrix in (low, high))
     down = Bounds(*(np.r_[0, matrix.diagonal(-1)] for matrix in (low, high)))
-    return Line(0, down, Bounds(*(np.r_[matrix.diagonal(1), 0] for matrix in (low, high))), low.diagonal())
+    return BirthDeath(
+        0, down, Bounds(*(np.r_[matrix.diagonal(1), 0] for matrix in (low, high))), low.diagonal()
+    )
 
 
-def finite_decay(low: sparse.csr_array, line: Line | None) -> Decay | None:
+def finite_decay(low: sparse.csr_array, line: BirthDeath | None) -> Decay | None:
     found = [line and birth_death_decay(line, sp.Symbol("state"))]
     if not found[0] or low.shape[0] <= _SMALL:
-        stages = (Stage.bounded(*power) for power in powers(low))
+        stages = (PowerBounds.bounded(*power) for power in powers(low))
         found.append(decay_from(stages, sp.S.Zero, "Doeblin's bound on the power {:,}"))
     return max(filter(None, found), key=lambda decay: decay.gap, default=None)

@@ -16,9 +16,9 @@ import sympy as sp
 from flint import arb
 from scipy import sparse
 
-from markovdecon.checks.rates.birth_death import Line, Site, birth_death_decay, greatest, tail_slopes
+from markovdecon.checks.rates.birth_death import BirthDeath, Site, birth_death_decay, greatest, tail_slopes
 from markovdecon.checks.rates.certificate import Decay
-from markovdecon.checks.rates.overlap import MOST_DENSE_STATES, Stage, decay_from, powers
+from markovdecon.checks.rates.overlap import MOST_DENSE_STATES, PowerBounds, decay_from, powers
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.arrays import Bounds, OnBoxes
 from markovdecon.intervals.balls import ball_function, float_above, float_below
@@ -27,16 +27,19 @@ from markovdecon.markov.description.draws import exact_mean
 from markovdecon.markov.description.space import Phase
 from markovdecon.markov.jump_means import supports
 from markovdecon.markov.lattice.form import LatticeForm
+from markovdecon.markov.lattice.increments import LatticeIncrements
 from markovdecon.markov.methods import inward_drift
-from markovdecon.markov.on_spans import in_class, pattern_length, ranges_on
+from markovdecon.markov.on_spans import in_class, on_span, pattern_length, ranges_on
 from markovdecon.markov.spans import FAR, Block, Tail
 from markovdecon.symbolic.exponentials import with_exponentials
 
+# Each takes about a second: the sites of a birth–death chain, and the states of a window for overlap.
 _MOST_SITES, _MOST_STATES = 300_000, 20_000
-_GROWTH = sp.Symbol("_growth", positive=True)
+# Products of a weight with the constants of a drift must not overflow.
+_GREATEST_WEIGHT = 1e250
 _METHOD = "a geometric drift, and the overlap of the laws after {:,} steps"
 # A phase and a residue of the level.
-Kind = tuple[Phase, int]
+StateClass = tuple[Phase, int]
 
 
 def on_levels(chain: LatticeForm, formula: sp.Expr, levels: np.ndarray) -> Bounds:
@@ -75,14 +78,14 @@ def _repeated(chain: LatticeForm, tail: Tail) -> tuple[Site, ...]:
     return tuple(sites)
 
 
-def line_of(chain: LatticeForm, window: Block, repeated: dict[int, tuple[Site, ...]]) -> Line:
+def line_of(chain: LatticeForm, window: Block, repeated: dict[int, tuple[Site, ...]]) -> BirthDeath:
     (phase,), levels = chain.phases, np.array(window.levels())
     down, up = (_chances(chain, sp.S(chain.moving[phase].get((phase, jump), 0)), levels) for jump in (-1, 1))
     stay = _chances(chain, chain.idling(phase), levels).low
-    return Line(window.lower, down, up, stay, repeated.get(-1, ()), repeated.get(1, ()))
+    return BirthDeath(window.lower, down, up, stay, repeated.get(-1, ()), repeated.get(1, ()))
 
 
-def birth_death_on_levels(chain: LatticeForm) -> tuple[Decay, Line] | None:
+def birth_death_on_levels(chain: LatticeForm) -> tuple[Decay, BirthDeath] | None:
     """The window grows until the bounds on its tails no longer hold the rate back."""
     levels, best = chain.levels, None
 
@@ -103,14 +106,14 @@ def birth_death_on_levels(chain: LatticeForm) -> tuple[Decay, Line] | None:
     return best
 
 
-def numerical_line(chain: LatticeForm, line: Line) -> Line:
+def numerical_line(chain: LatticeForm, line: BirthDeath) -> BirthDeath:
     """A wider window, with the tails as they are in the limit: good for an estimate, never for a proof."""
     reach = min(4 * len(line.stay) + 500, _MOST_SITES // 4)
     window = chain.levels.clipped(line.first - reach, line.first + len(line.stay) + reach)
     return line_of(chain, window, {side: _repeated(chain, Tail(side, FAR)) for side in chain.levels.sides})
 
 
-class Steps(NamedTuple):
+class WindowSteps(NamedTuple):
     """The steps from the states of a window, which are numbered level by level, with staying put."""
 
     sources: np.ndarray
@@ -126,7 +129,7 @@ class Steps(NamedTuple):
         return sparse.csr_array(entries, (window.size * count,) * 2)
 
 
-def steps_from(chain: LatticeForm, window: Block) -> Steps:
+def steps_from(chain: LatticeForm, window: Block) -> WindowSteps:
     levels, index, parts = np.array(window.levels()), {m: k for k, m in enumerate(chain.phases)}, []
     for phase, k in index.items():
         sources = np.arange(len(levels)) * len(index) + k
@@ -148,17 +151,17 @@ def steps_from(chain: LatticeForm, window: Block) -> Steps:
         (table[:, 2] >= (-np.inf if lower is None else lower))
         & (table[:, 2] <= (np.inf if upper is None else upper))
     ]
-    return Steps(*table[:, :3].T.astype(np.int64), Bounds(*table[:, 3:].T.clip(0, 1)))  # type: ignore[call-arg]
+    return WindowSteps(*table[:, :3].T.astype(np.int64), Bounds(*table[:, 3:].T.clip(0, 1)))  # type: ignore[call-arg]
 
 
-class Term(NamedTuple):
+class ExponentialTerm(NamedTuple):
     """heights[phase, residue] · exp(growth · side · (level - edge)), with residues modulo ``length``."""
 
     side: int
     edge: int
     growth: sp.Expr
     length: int
-    heights: dict[Kind, sp.Expr]
+    heights: dict[StateClass, sp.Expr]
 
     def exponential(self, chain: LatticeForm) -> sp.Expr:
         return sp.exp(self.growth * self.side * (chain.level - self.edge))
@@ -174,7 +177,7 @@ class Term(NamedTuple):
 
 def _tilted(
     chain: LatticeForm, tail: Tail, length: int, growth: sp.Expr
-) -> Iterator[tuple[Kind, Kind, sp.Expr, sp.Expr]]:
+) -> Iterator[tuple[StateClass, StateClass, sp.Expr, sp.Expr]]:
     """Each move on a tail: its two kinds of state, its probability, and the mean of exp(growth · jump)."""
     for phase, residue in product(chain.phases, range(length)):
         for (after, jump), rate in chain.moving[phase].items():
@@ -196,7 +199,7 @@ def _one_exponential(formula: sp.Expr, level: sp.Symbol) -> sp.Expr:
     return joined.replace(sp.exp, lambda x: sp.exp(sp.collect(sp.expand_mul(x), level), evaluate=False))
 
 
-def _guessed_term(chain: LatticeForm, side: int, edge: int, radius: int) -> Term | None:
+def _guessed_term(chain: LatticeForm, side: int, edge: int, radius: int) -> ExponentialTerm | None:
     """The growth for which W falls fastest halfway across the window's margin, if it grows enough on it."""
     length = pattern_length(chain.formulas, chain.level) if chain.has_bounded_jumps else 1
     kinds = {kind: k for k, kind in enumerate(product(chain.phases, range(length)))}
@@ -230,10 +233,10 @@ def _guessed_term(chain: LatticeForm, side: int, edge: int, radius: int) -> Term
     if best is None or not (best[2] > 0).all():
         return None
     heights = (sp.Rational(f"{x:.10g}") for x in best[2] / best[2].min())
-    return Term(side, edge, best[1], length, dict(zip(kinds, heights, strict=True)))
+    return ExponentialTerm(side, edge, best[1], length, dict(zip(kinds, heights, strict=True)))
 
 
-def _tail_drift(chain: LatticeForm, terms: list[Term], tail: Tail) -> tuple[float, float]:
+def _tail_drift(chain: LatticeForm, terms: list[ExponentialTerm], tail: Tail) -> tuple[float, float]:
     """λ and b for which PW ≤ λW + b on a tail. The other side's term goes into b."""
     factor, rest = 0.0, 0.0
     for term in terms:
@@ -257,18 +260,59 @@ def _weights(chain: LatticeForm, weight: sp.Expr, phases: np.ndarray, levels: np
     return Bounds(*found)
 
 
-def _windowed(chain: LatticeForm, core: Block, radius: int) -> tuple[Decay, Block] | None:
-    edges = {-1: core.lower, 1: core.upper}
-    guesses = [_guessed_term(chain, side, edges[side], radius) for side in chain.levels.sides]
+class _FarDrift(NamedTuple):
+    """On the tails: PW ≤ factor·W + rest, and W ≥ least, where W is the ``weight``."""
+
+    weight: sp.Expr
+    factor: float
+    rest: float
+    least: float
+
+
+def _guessed_drift(chain: LatticeForm, tails: list[Tail], radius: int) -> _FarDrift | None:
+    guesses = [_guessed_term(chain, x.side, x.side * (x.start - radius - 1), radius) for x in tails]
     if len(terms := list(filter(None, guesses))) < len(guesses):
         return None
-    tails = [Tail(term.side, term.side * term.edge + radius + 1) for term in terms]
     factors, rests = zip(*(_tail_drift(chain, terms, tail) for tail in tails), strict=True)
-    if not max(factors) < 1:
+    least = min(float(sp.exp(term.growth * radius)) for term in terms)
+    return _FarDrift(sp.Add(*(term.formula(chain) for term in terms)), max(factors), max(rests), least)
+
+
+def _given_drift(chain: LatticeForm, tails: list[Tail], weight: sp.Expr) -> _FarDrift | None:
+    increments, length = (
+        LatticeIncrements(chain, weight),
+        pattern_length([*chain.formulas, weight], chain.level),
+    )
+    if not (least := min(map(increments.least_value, tails))) > 0:
         return None
-    window, weight = chain.levels.between(tails), sp.Add(*(term.formula(chain) for term in terms))
+    factors = [0.0]
+    for tail, phase in product(tails, chain.phases):
+        now, change = chain.in_phase(weight, phase), chain.fixed_change(weight, phase)
+        for move in chain.varying[phase]:
+            after = chain.in_phase(weight, move.next_phase).subs(chain.level, chain.level + move.jump)
+            after = resolved(after, supports(move.draws, chain.level, tail), tail.arithmetic())
+            change += move.probability * (exact_mean(after, move.draws) - now)
+        for residue in range(length):
+            plain = on_span(in_class(1 + change / now, chain.level, residue, length), chain.level, tail)
+            factors.append(_supremum(chain, _one_exponential(sp.expand(plain), chain.level), tail))
+    return _FarDrift(weight, max(factors), 0.0, min(float_below(least), _GREATEST_WEIGHT))
+
+
+def _windowed(
+    chain: LatticeForm, core: Block, radius: int, given: sp.Expr | None
+) -> tuple[Decay, Block] | None:
+    edges = {-1: core.lower, 1: core.upper}
+    tails = [Tail(side, side * edges[side] + radius + 1) for side in chain.levels.sides]
+    far = _guessed_drift(chain, tails, radius) if given is None else _given_drift(chain, tails, given)
+    if far is None or not far.factor < 1:
+        return None
+    window, weight, outside = chain.levels.between(tails), far.weight, far.least
     steps, states = steps_from(chain, window), list(product(window.levels(), range(len(chain.phases))))
     low, high = _weights(chain, weight, *np.array(states).T[::-1])
+    # Floats put the lower bound of an exact 0 just below it.
+    for k in np.flatnonzero((low < 0) & (high >= 0)):
+        level, phase = states[k]
+        low[k] = float_below(chain.value_at(weight, (chain.phases[phase], level)))
     with np.errstate(invalid="ignore", over="ignore"):
         landed = steps.chances.high * _weights(chain, weight, steps.phases, steps.levels).high
     means = np.bincount(steps.sources, np.where(steps.chances.high > 0, landed, 0.0), len(states))
@@ -276,26 +320,28 @@ def _windowed(chain: LatticeForm, core: Block, radius: int) -> tuple[Decay, Bloc
         unlisted = (chain.unlisted_mean(weight, (chain.phases[k], level)) for level, k in states)
         means = means + np.array(list(map(float_above, unlisted)))
     # PⁿW ≤ λⁿW + b/(1 - λ), for each of several λ.
-    slopes = 1 - (1 - max(factors)) * np.array([0.999, 0.9, 0.7, 0.4, 0.1])
+    slopes = 1 - (1 - far.factor) * np.array([0.999, 0.9, 0.7, 0.4, 0.1])
     excess = (means * (1 + 1e-12) - np.outer(slopes, low)).max(axis=1)
-    floors = np.maximum(excess, max(rests)) / (1 - slopes) * (1 + 1e-9)
-    outside = min(float(sp.exp(term.growth * radius)) for term in terms)
-    if not (np.isfinite(floors).all() and high.max() < 1e250):
+    floors = np.maximum(excess, far.rest) / (1 - slopes) * (1 + 1e-9)
+    if not (np.isfinite(floors).all() and low.min() >= 0 and high.max() < _GREATEST_WEIGHT):
         return None
     weights = np.r_[low, outside]
 
-    def stage(count: int, shared: np.ndarray) -> Stage:
+    def stage(count: int, shared: np.ndarray) -> PowerBounds:
         kept = slopes**count * (1 + 1e-9)
         bounds = np.outer(kept, np.r_[high, outside]) + floors[:, None]
         best = bounds[:, -1].argmin()
-        return Stage(count, np.r_[shared, 0 * shared[:1]], weights, bounds.min(axis=0), kept[best])
+        return PowerBounds(count, np.r_[shared, 0 * shared[:1]], weights, bounds.min(axis=0), kept[best])
 
     decay = decay_from((stage(*power) for power in powers(steps.matrix(chain, window))), weight, _METHOD)
     return decay and (decay, window)
 
 
-def windowed_decay(chain: LatticeForm) -> tuple[Decay, Block] | None:
-    """The bound, and the window that gave it. The window grows for as long as that is cheap or needed."""
+def windowed_decay(chain: LatticeForm, given: sp.Expr | None = None) -> tuple[Decay, Block] | None:
+    """The bound, and the window that gave it. The window grows for as long as that is cheap or needed.
+
+    W is the ``given`` function, or else is guessed.
+    """
     levels, count = chain.levels, len(chain.phases)
     core = levels.between([Tail(side, levels.tail_start(side)) for side in levels.sides])
     if levels.sides and (inward := inward_drift(chain)):
@@ -303,12 +349,14 @@ def windowed_decay(chain: LatticeForm) -> tuple[Decay, Block] | None:
     if core.size * count > _MOST_STATES:
         raise AnalysisError(f"the levels from {core.lower:,} to {core.upper:,} are too many to examine")
     if not levels.sides:
-        stages = (Stage.bounded(*power) for power in powers(steps_from(chain, core).matrix(chain, core)))
+        stages = (
+            PowerBounds.bounded(*power) for power in powers(steps_from(chain, core).matrix(chain, core))
+        )
         decay = decay_from(stages, sp.S.Zero, "Doeblin's bound on the power {:,}")
         return decay and (decay, core)
     widest, best = max((MOST_DENSE_STATES // count - core.size) // len(levels.sides), 12), None
     for radius in dict.fromkeys(min(x, widest) for x in (24, 96, 384, 1600)):
-        found = _windowed(chain, core, radius)
+        found = _windowed(chain, core, radius, given)
         is_settled = best and found and found[0].gap < 1.3 * best[0].gap
         best = max(filter(None, (best, found)), key=lambda x: x[0].gap, default=None)
         if is_settled or (best and best[1].size * count > 150):

@@ -11,25 +11,32 @@ import sympy as sp
 from scipy import linalg, sparse
 from scipy.sparse.linalg import ArpackError, eigs
 
-from markovdecon.checks.rates.birth_death import Line
+from markovdecon.checks.rates.birth_death import BirthDeath
 from markovdecon.checks.rates.certificate import Decay
 from markovdecon.checks.reals.direct import DirectSteps
+from markovdecon.errors import AccuracyError
+from markovdecon.markov.explicit.spectrum import second_modulus
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.spans import Block
 from markovdecon.markov.stepping.coordinates import LEVEL, PHASE, REALS
 
+# Each costs a few tenths of a second: all the eigenvalues of so many states, and the test on powers.
 _MOST_DENSE, _MOST_OPERATIONS = 500, 2e7
 
 
-class Model(NamedTuple):
-    """The matrix, log V at each of its states, and the error that rounding a real may put in a distance."""
+class MatrixModel(NamedTuple):
+    """The matrix, log V at each of its states, and the error that rounding a real may put in a distance.
+
+    It ``is_whole`` if it is the process's own matrix, with no state left out.
+    """
 
     matrix: sparse.csr_array
     log_sizes: np.ndarray
     slack: float = 1e-9
+    is_whole: bool = False
 
 
-def lattice_model(chain: LatticeForm, window: Block, function: sp.Expr) -> Model:
+def lattice_model(chain: LatticeForm, window: Block, function: sp.Expr) -> MatrixModel:
     index = {point: k for k, point in enumerate((m, d) for d in window.levels() for m in chain.phases)}
     matrix, sizes = sparse.lil_array((len(index),) * 2), np.zeros(len(index))
     for point, k in index.items():
@@ -37,10 +44,12 @@ def lattice_model(chain: LatticeForm, window: Block, function: sp.Expr) -> Model
         for target, chance in chain.whole_row(point).items():
             if target in index:
                 matrix[k, index[target]] = float(chance)
-    return Model(matrix.tocsr(), sizes, 1e-7)
+    return MatrixModel(
+        matrix.tocsr(), sizes, 1e-7, is_whole=chain.has_bounded_jumps and not chain.levels.sides
+    )
 
 
-def grid_model(direct: DirectSteps, visits: np.ndarray, function: sp.Expr) -> Model:
+def grid_model(direct: DirectSteps, visits: np.ndarray, function: sp.Expr) -> MatrixModel:
     """Each landing is shared between the two points of the grid on either side of it."""
     reals, levels = visits[:, REALS].clip(-1e12, 1e12), visits[:, LEVEL]
     low, high = reals.min(), reals.max()
@@ -60,12 +69,16 @@ def grid_model(direct: DirectSteps, visits: np.ndarray, function: sp.Expr) -> Mo
             matrix += sparse.csr_array(
                 (masses, (np.repeat(sources, len(draws)), targets.ravel())), matrix.shape
             )
-    return Model(matrix, np.log(direct.value(function, rows)), 0.1)
+    return MatrixModel(matrix, np.log(direct.value(function, rows)), 0.1)
 
 
-def second_eigenvalue(model: Model) -> float | None:
+def second_eigenvalue(model: MatrixModel) -> float | None:
     """The second greatest modulus. Scaling by V keeps a drifting chain's eigenvalues well conditioned."""
     entries, size = model.matrix.tocoo(), len(model.log_sizes)
+    if is_reliable(model):
+        with suppress(AccuracyError):
+            return second_modulus(model.matrix)
+        return None
     ratios = np.exp(np.clip(model.log_sizes[entries.col] - model.log_sizes[entries.row], -600, 600))
     scaled = sparse.csc_array((entries.data * ratios, entries.coords), entries.shape)
     if size <= _MOST_DENSE:
@@ -81,7 +94,7 @@ def second_eigenvalue(model: Model) -> float | None:
     return None
 
 
-def birth_death_gap(line: Line) -> float:
+def birth_death_gap(line: BirthDeath) -> float:
     """1 - rate, for the chain that is held inside the window or, if that is less, for its tails.
 
     The differences of neighbours evolve by a tridiagonal matrix, which has every eigenvalue but 1.
@@ -98,13 +111,20 @@ def birth_death_gap(line: Line) -> float:
     return max(float(min(gaps)), 0.0)
 
 
-def line_model(line: Line, log_sizes: np.ndarray) -> Model:
+def is_reliable(model: MatrixModel) -> bool:
+    """Whether its second eigenvalue is the process's own, with its conditioning checked."""
+    return model.is_whole and len(model.log_sizes) <= _MOST_DENSE
+
+
+def line_model(line: BirthDeath, log_sizes: np.ndarray) -> MatrixModel:
     down, up = np.mean(line.down, axis=0), np.mean(line.up, axis=0)
     bands = [down[1:], np.maximum(1 - down - up, 0), up[:-1]]
-    return Model(sparse.diags_array(bands, offsets=(-1, 0, 1), shape=(len(up),) * 2, format="csr"), log_sizes)
+    return MatrixModel(
+        sparse.diags_array(bands, offsets=(-1, 0, 1), shape=(len(up),) * 2, format="csr"), log_sizes
+    )
 
 
-def contradicts(model: Model, decay: Decay) -> bool:
+def contradicts(model: MatrixModel, decay: Decay) -> bool:
     """Whether the laws from two starts are further apart than their two bounds allow, at some step."""
     size, order = len(model.log_sizes), np.argsort(model.log_sizes, kind="stable")
     starts = np.r_[order[[0, size // 8, size // 3, size // 2, -1]], 0, size // 2, size - 1]

@@ -19,15 +19,16 @@ import sympy as sp
 from scipy.special import ndtr
 
 from markovdecon.checks.rates.certificate import Decay
-from markovdecon.checks.rates.overlap import Stage, decay_from
-from markovdecon.checks.reals.cases import DRAW, Box, Case, CasedMap, CasedMove, derivative, is_continuous
-from markovdecon.checks.reals.cells import CellChain, Grid
-from markovdecon.checks.reals.growth import growth, tether, unbounded_axes
-from markovdecon.checks.reals.noise_bounds import Pieces, density_on, mean_size, pieces, variation
+from markovdecon.checks.rates.overlap import PowerBounds, decay_from
+from markovdecon.checks.reals.cases import DRAW, CasedMap, CasedMove, MoveCase, StateBoxes, slope_on
+from markovdecon.checks.reals.cells import CellChain, CellGrid
+from markovdecon.checks.reals.growth import growth, linear_drift, unbounded_axes
+from markovdecon.checks.reals.noise_bounds import NoisePieces, density_on, mean_size, pieces, variation
 from markovdecon.checks.reals.steering import can_steer
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.arrays import Bounds, distributed
 from markovdecon.markov.stepping.coordinates import LEVEL, PHASE, REALS
+from markovdecon.symbolic.slopes import constant_slope
 
 _METHOD = "a geometric drift, and a lower bound on the density after {:,} steps"
 _TARGETS, _MOST_TRIALS, _MOST_WORK, _MOST_STEPS = 96, 1.2e6, 1.5e9, 400
@@ -40,17 +41,16 @@ def autoregressive_decay(cased: CasedMap) -> Decay | None:
     if cased.phases > 1 or low[0] < high[0] or chart.log_odds:
         return None
     centre = np.clip([low[0], 0], low, high)
-    everywhere, at_centre = cased.on(cased.limits), cased.on(Box(centre, centre))
+    everywhere, at_centre = cased.on(cased.limits), cased.on(StateBoxes(centre, centre))
     factor = spread = offset = 0.0
     for move in cased.moves:
         if len(move.on_noise) > 1 or move.probability.has(x):
             return None
         (formula,), chance = move.on_noise[0].reals, float(everywhere.bounds(move.probability).high)
-        scale = derivative(formula, DRAW)
-        least = float(everywhere.bounds(abs(scale)).low)
-        if scale.has(x, DRAW) or not least > 0 or not is_continuous(formula, [x, DRAW]):
+        scale = constant_slope(formula, DRAW)
+        if scale is None or scale.has(x) or not (least := float(everywhere.bounds(abs(scale)).low)) > 0:
             return None
-        slope = float(everywhere.bounds(derivative(formula, x)).size)
+        slope = float(slope_on(formula, x, everywhere).size)
         *_, by_noise, fixed = growth(distributed(formula - x), (level, x, DRAW), at_centre)
         factor, spread = factor + chance * slope, spread + chance * slope / least
         offset += chance * (by_noise * mean_size(cased.noise) + fixed)
@@ -65,7 +65,7 @@ def autoregressive_decay(cased: CasedMap) -> Decay | None:
     return Decay(1 - factor, math.log(constant), function, "coupling two paths through one noise")
 
 
-def visited_grid(cased: CasedMap, visits: np.ndarray, margin: int, boxes: int) -> Grid:
+def visited_grid(cased: CasedMap, visits: np.ndarray, margin: int, boxes: int) -> CellGrid:
     """Fine cells where some rows of visited states lie, and ever coarser ones beyond."""
     levels, reals = visits[:, LEVEL], visits[:, REALS].clip(-1e12, 1e12)
     origin, (first, last) = int(np.median(levels)), np.quantile(reals, [0.002, 0.998])
@@ -73,19 +73,21 @@ def visited_grid(cased: CasedMap, visits: np.ndarray, margin: int, boxes: int) -
     steps = max(last - first, 1e-3) * 1.6 ** np.arange(-6, 2 + boxes // 12)
     cuts = np.r_[marks, np.linspace(first, last, boxes // 2), first - steps, last + steps, 0]
     radius = int(np.quantile(np.abs(levels - origin), 0.999) + margin * cased.reach)
-    return Grid.cut(cased, origin, radius, [cuts])
+    return CellGrid.cut(cased, origin, radius, [cuts])
 
 
-def _densities(cased: CasedMap, case: Case, box: Box, noise: Pieces, targets: Bounds) -> np.ndarray:
+def _densities(
+    cased: CasedMap, case: MoveCase, box: StateBoxes, noise: NoisePieces, targets: Bounds
+) -> np.ndarray:
     """By box and target interval: below the density that one case gives the real there.
 
     On a run of pieces of the noise where the case surely applies, the real is Lipschitz in the noise. It then
     takes each value between two that it takes, with a density of the noise's over its slope at least.
     """
     finite = np.isfinite(noise.draws.high - noise.draws.low)
-    draws, box = Bounds(*(end[finite] for end in noise.draws)), Box(*(end[:, None] for end in box))
+    draws, box = Bounds(*(end[finite] for end in noise.draws)), StateBoxes(*(end[:, None] for end in box))
     boxes, shape = cased.on(box, draws), (len(box.low), len(draws.low))
-    slopes = np.broadcast_to(boxes.bounds(derivative(case.reals[0], DRAW)).size, shape)
+    slopes = np.broadcast_to(slope_on(case.reals[0], DRAW, boxes).size, shape)
     usable = case.truths(boxes).sure & np.isfinite(slopes)
     runs = np.cumsum(~usable, axis=1) + np.cumsum(np.r_[False, draws.low[1:] != draws.high[:-1]])
     heaviest = (usable * noise.masses[finite]).argmax(axis=1)[:, None]
@@ -102,18 +104,18 @@ def _densities(cased: CasedMap, case: Case, box: Box, noise: Pieces, targets: Bo
     return found
 
 
-def _last_step(cased: CasedMap, grid: Grid, noise: Pieces, targets: np.ndarray) -> np.ndarray:
+def _last_step(cased: CasedMap, grid: CellGrid, noise: NoisePieces, targets: np.ndarray) -> np.ndarray:
     """By cell and target cell: a multiple of the uniform law on the target that is below the next law."""
     (low, high), count = grid.boxes, len(grid.boxes.low)
     phases, places = np.divmod(targets, count)
     shared = np.zeros((grid.size, len(targets)))
 
-    def add(move: CasedMove, case: Case, level: float) -> None:
+    def add(move: CasedMove, case: MoveCase, level: float) -> None:
         columns = np.flatnonzero((phases == case.phase) & (low[places, 0] == level + int(case.jump)))
         cells = np.flatnonzero((low[:, 0] == level) & (high[:, 0] == level))
         if len(columns) and len(cells):
             box, ends = (
-                Box(low[cells], high[cells]),
+                StateBoxes(low[cells], high[cells]),
                 Bounds(low[places[columns], 1], high[places[columns], 1]),
             )
             chances = np.broadcast_to(cased.on(box).bounds(move.probability).low, len(cells)).clip(0)
@@ -127,15 +129,38 @@ def _last_step(cased: CasedMap, grid: Grid, noise: Pieces, targets: np.ndarray) 
     return shared
 
 
+class GeometricDrift(NamedTuple):
+    """PW ≤ factor·W + excess, where W ≥ 0 is the ``function``."""
+
+    function: sp.Expr
+    factor: float
+    excess: float
+
+
 class _Weight(NamedTuple):
-    """W, its least and greatest value on each cell, and a base if it is a power of the level's distance."""
+    """W, and its least and greatest value on each cell.
+
+    It has a ``base`` if it is a power of the level's distance, and else a ``drift`` unless it is 0.
+    """
 
     formula: sp.Expr
     values: Bounds
     base: float = 0.0
+    drift: GeometricDrift | None = None
 
 
-def _weights(cased: CasedMap, grid: Grid, level: sp.Symbol) -> Iterator[_Weight]:
+def _drifting(cased: CasedMap, grid: CellGrid, drift: GeometricDrift) -> _Weight:
+    """On a cell where W has no upper bound, its least value and the slope of its drift stand for the rest."""
+    coordinates, boxes, count = cased.coordinates, cased.on(grid.boxes), len(grid.boxes.low)
+    formulas = (
+        coordinates.function(coordinates.space.in_phase(drift.function, x)) for x in coordinates.phases
+    )
+    ends = zip(*(boxes.bounds(distributed(formula)) for formula in formulas), strict=True)
+    least, most = (np.concatenate([np.broadcast_to(x, count) for x in end]).clip(0) for end in ends)
+    return _Weight(drift.function, Bounds(least, np.where(np.isinf(most), least, most)), drift=drift)
+
+
+def _weights(cased: CasedMap, grid: CellGrid, level: sp.Symbol) -> Iterator[_Weight]:
     low, high = grid.all_boxes
     if (low[:, 0] < high[:, 0]).any():
         distances = np.maximum(np.maximum(low[:, 0] - grid.origin, grid.origin - high[:, 0]), 0)
@@ -143,19 +168,20 @@ def _weights(cased: CasedMap, grid: Grid, level: sp.Symbol) -> Iterator[_Weight]
             if distances.max() * math.log(base) < 500:
                 values = float(base) ** distances
                 yield _Weight(base ** abs(level - grid.origin), Bounds(values, values), float(base))
-    elif (held := tether(cased)).axes and held.slopes == [0]:
-        least, most = np.maximum(np.maximum(low[:, 1], -high[:, 1]), 0), Bounds(low[:, 1], high[:, 1]).size
-        yield _Weight(abs(cased.reals[0].symbol), Bounds(least, np.where(np.isinf(most), least, most)))
+    elif (linear := linear_drift(cased)).axes and linear.slopes == [0]:
+        (weight,) = linear.weights
+        yield _drifting(
+            cased, grid, GeometricDrift(abs(cased.reals[0].symbol), 1 - 1 / weight, linear.excess / weight)
+        )
     else:
         yield _Weight(sp.S.Zero, Bounds(*np.zeros((2, grid.size))))
 
 
 def _stages(
-    cased: CasedMap, grid: Grid, chain: CellChain, laws: list[np.ndarray], weight: _Weight
-) -> Iterator[Stage]:
+    grid: CellGrid, chain: CellChain, laws: list[np.ndarray], weight: _Weight
+) -> Iterator[PowerBounds]:
     """``laws`` has the lower bounds on the laws so far, and is extended as needed."""
     factors, is_tail, due = np.ones(grid.size), np.less(*grid.all_boxes)[:, 0], 1
-    held = tether(cased) if weight.formula != 0 and not weight.base else None
     for steps in range(1, min(int(_MOST_WORK / chain.work / _TARGETS), _MOST_STEPS) + 2):
         if weight.base:
             factors = chain.most_growth(factors, weight.base)
@@ -167,33 +193,41 @@ def _stages(
         while len(laws) < steps:
             laws.append(chain.least_mean(laws[-1]))
         if weight.base:
-            yield Stage(steps, laws[steps - 1], weight.values.low, factors * weight.values.low, far)
-        elif held:
-            kept, values = (1 - 1 / held.weights[0]) ** steps * (1 + 1e-9), np.concatenate(weight.values)
-            yield Stage(steps, np.tile(laws[steps - 1], (2, 1)), values, kept * values + held.excess, kept)
+            yield PowerBounds(steps, laws[steps - 1], weight.values.low, factors * weight.values.low, far)
+        elif drift := weight.drift:
+            kept, values = drift.factor**steps * (1 + 1e-9), np.concatenate(weight.values)
+            means = kept * values + drift.excess / (1 - drift.factor) * (1 + 1e-4)
+            yield PowerBounds(steps, np.tile(laws[steps - 1], (2, 1)), values, means, kept)
         else:
-            yield Stage.bounded(steps, laws[steps - 1])
+            yield PowerBounds.bounded(steps, laws[steps - 1])
 
 
 def cell_decays(
-    cased: CasedMap, level: sp.Symbol, visits: np.ndarray, skipped: int = 0
+    cased: CasedMap, level: sp.Symbol, visits: np.ndarray, skipped: int, given: GeometricDrift | None
 ) -> Iterator[Decay | None]:
     """What each grid gives, after the ``skipped`` ones. The typical states in ``visits`` guide them."""
     # W can hold back the level or an unbounded real, but not both.
-    is_held = np.isfinite(cased.limits)[:, 0].all() and tether(cased).axes
-    if unbounded_axes(cased) and not (is_held or can_steer(cased, np.array([np.inf]), None)):
+    has_linear_drift = np.isfinite(cased.limits)[:, 0].all() and linear_drift(cased).axes
+    if unbounded_axes(cased) and not (
+        given or has_linear_drift or can_steer(cased, np.array([np.inf]), None)
+    ):
         return
     grids = ((visited_grid(cased, visits, margin, boxes), count) for margin, boxes, count in _GRIDS)
     affordable = (x for x in grids if len(x[0].boxes.low) * x[1] * len(cased.moves) <= _MOST_TRIALS)
     for grid, count in islice(affordable, skipped, None):
         decay = None
         with suppress(AnalysisError):
-            decay = _on_grid(cased, grid, pieces(cased.noise, count), level, visits)
+            decay = _on_grid(cased, grid, pieces(cased.noise, count), level, visits, given)
         yield decay
 
 
 def _on_grid(
-    cased: CasedMap, grid: Grid, noise: Pieces, level: sp.Symbol, visits: np.ndarray
+    cased: CasedMap,
+    grid: CellGrid,
+    noise: NoisePieces,
+    level: sp.Symbol,
+    visits: np.ndarray,
+    given: GeometricDrift | None,
 ) -> Decay | None:
     visited = np.bincount(grid.index(visits[:, PHASE].astype(int), visits[:, LEVEL:]), minlength=grid.size)
     low, high = grid.all_boxes
@@ -202,8 +236,8 @@ def _on_grid(
     if not (laws := [_last_step(cased, grid, noise, targets)])[0].any():
         return None
     chain, best = CellChain(cased, grid, noise), None
-    for weight in _weights(cased, grid, level):
-        found = decay_from(_stages(cased, grid, chain, laws, weight), weight.formula, _METHOD)
+    for weight in [_drifting(cased, grid, given)] if given else _weights(cased, grid, level):
+        found = decay_from(_stages(grid, chain, laws, weight), weight.formula, _METHOD)
         if best and not (found and found.gap > best.gap):
             break
         best = found

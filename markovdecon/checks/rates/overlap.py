@@ -26,7 +26,7 @@ _TARGETS, _MOST_OPERATIONS = 64, 2e9
 _DEPTH = 28
 
 
-class Stage(NamedTuple):
+class PowerBounds(NamedTuple):
     """Bounds after so many ``steps``, a row for each of some states or cells.
 
     The law from there is at least Σ shared[row, j]·νⱼ, for laws νⱼ that share no mass. Where W is
@@ -41,12 +41,12 @@ class Stage(NamedTuple):
     far: float
 
     @classmethod
-    def bounded(cls, steps: int, shared: np.ndarray) -> "Stage":
+    def bounded(cls, steps: int, shared: np.ndarray) -> "PowerBounds":
         """For a process that needs no W."""
         return cls(steps, shared, np.zeros(len(shared)), np.zeros(len(shared)), 0.0)
 
 
-def _measures(stage: Stage) -> Iterator[np.ndarray]:
+def _measures(stage: PowerBounds) -> Iterator[np.ndarray]:
     """Candidates for μ: what the rows of least W have in common, for ever more of them."""
     order = np.argsort(stage.weights, kind="stable")
     ends = np.unique(
@@ -58,7 +58,7 @@ def _measures(stage: Stage) -> Iterator[np.ndarray]:
         yield common
 
 
-def _gaps(stage: Stage, factors: np.ndarray) -> np.ndarray:
+def _gaps(stage: PowerBounds, factors: np.ndarray) -> np.ndarray:
     """1 - θ for each β, formed so that a tiny one is not lost."""
     weights, means = (np.outer(factors, x) for x in (stage.weights, stage.means))
     best = np.full(len(factors), -np.inf)
@@ -69,7 +69,7 @@ def _gaps(stage: Stage, factors: np.ndarray) -> np.ndarray:
     return np.minimum(best, 1 - max(stage.far, 1e-12))
 
 
-def decay_from(stages: Iterable[Stage], weight: sp.Expr, method: str) -> Decay | None:
+def decay_from(stages: Iterable[PowerBounds], weight: sp.Expr, method: str) -> Decay | None:
     """The best bound that the stages give. They come in rising order, and ``weight`` is W."""
     steps, thetas, best, least_time, best_steps = [0], [], None, math.inf, math.inf
     for stage in stages:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import sympy as sp
 from flint import arb
 
-from markovdecon.checks.reals.cases import DRAW, CasedMap, derivative
+from markovdecon.checks.reals.cases import DRAW, CasedMap, slope_on
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.balls import tight_ball
 from markovdecon.intervals.ranges import Range
@@ -24,6 +24,7 @@ from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.increments import LatticeIncrements
 from markovdecon.markov.on_spans import on_span, ranges_on
 from markovdecon.markov.spans import FAR, Tail
+from markovdecon.symbolic.slopes import constant_slope
 
 
 class Refutation(NamedTuple):
@@ -94,8 +95,8 @@ def _is_heavy(chain: LatticeForm, move: Transition, side: int) -> bool:
     if len(move.draws) != 1 or not isinstance(count := move.draws[0], Count) or count.upper != sp.oo:
         return False
     value, far = sp.Dummy("k", integer=True, positive=True), Tail(1, FAR)
-    slope, mass = move.jump.diff(count.symbol), count.mass(value)
-    if not (slope.is_Integer and side * slope > 0) or mass.has(chain.level):
+    slope, mass = constant_slope(move.jump, count.symbol), count.mass(value)
+    if slope is None or not (slope.is_Integer and side * slope > 0) or mass.has(chain.level):
         return False
     return any(found.low[0] > 0 for found in ranges_on(mass, value, far))
 
@@ -110,7 +111,7 @@ def without_density(cased: CasedMap) -> Refutation | None:
         formulas = {case.reals[axis] for move in cased.moves for case in move.on_noise}
         if any(formula.has(DRAW, sp.Piecewise, *set(cased.symbols[1:]) - {x}) for formula in formulas):
             continue
-        slopes = (everywhere.bounds(derivative(formula, x)) for formula in formulas)
+        slopes = (slope_on(formula, x, everywhere) for formula in formulas)
         if all((slope.low > 0 or slope.high < 0) and slope.size < 1e300 for slope in slopes):
             reason = (
                 f"From any start, {real.symbol} can take only countably many values, and almost all starts "

@@ -15,6 +15,8 @@ from markovdecon.markov.description.space import State
 from markovdecon.markov.description.tuple_notation import inside
 from markovdecon.markov.form import DescribedForm
 
+# More than the error of an eigenvalue that is reported.
+_EIGENVALUE_ERROR = 1e-6
 NO_RATE = Verdict(
     GEOMETRIC,
     "undecided",
@@ -26,7 +28,7 @@ class FoundRate(NamedTuple):
     """A bound, a model to try it on, and a numerical rate if one is known better than the model shows it."""
 
     decay: Decay
-    model: measuring.Model | None
+    model: measuring.MatrixModel | None
     numerical_rate: float | None = None
 
 
@@ -39,7 +41,14 @@ def proved_rate(found: FoundRate, kernel: DescribedForm | None = None) -> Verdic
         return Verdict(
             GEOMETRIC, "undecided", "A certificate was found, but it fails on powers of the matrix."
         )
-    certificate = replace(GeometricCertificate.rounded(decay), numerical_rate=numerical)
+    certificate = GeometricCertificate.rounded(decay)
+    if numerical is not None and (excess := numerical - float(certificate.rate)) > 0:
+        if model and measuring.is_reliable(model) and excess > _EIGENVALUE_ERROR:
+            reason = f"A rate was found, but the second eigenvalue, {numerical:.6g}, is above it."
+            return Verdict(GEOMETRIC, "undecided", reason)
+        # The estimate comes from a window or a grid. The true rate is at most the proved one.
+        numerical = float(certificate.rate) if excess <= max(decay.gap / 20, _EIGENVALUE_ERROR) else None
+    certificate = replace(certificate, numerical_rate=numerical)
     if kernel is not None:
         notation = kernel.notation
         certificate = replace(

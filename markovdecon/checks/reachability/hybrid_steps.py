@@ -14,7 +14,7 @@ import numpy as np
 import sympy as sp
 from flint import arb
 
-from markovdecon.checks.reachability.skeleton import Edge, Place, Steps
+from markovdecon.checks.reachability.skeleton import Edge, LevelSteps, Place
 from markovdecon.intervals.balls import Evaluator, constant_ball
 from markovdecon.intervals.ranges import EVERYTHING, INFINITY, Range, Ranges, between, negated
 from markovdecon.intervals.signs import is_positive
@@ -30,14 +30,17 @@ from markovdecon.markov.collocation.panels.form import Branch, HybridForm
 from markovdecon.markov.collocation.panels.limit_ends import limit_ends, require_continuous_at_limits
 from markovdecon.markov.description.noise import Noise
 from markovdecon.markov.description.space import Phase, State
+from markovdecon.markov.limits import tends_to, vanishes
 from markovdecon.markov.on_spans import in_class, pattern_length
 from markovdecon.markov.spans import Block, Span, Tail
 from markovdecon.symbolic.cells import Cell
 from markovdecon.symbolic.charts import COORDINATE
 from markovdecon.symbolic.conditions import known_sign
 from markovdecon.symbolic.exponentials import Held, factored
+from markovdecon.symbolic.functions import Shape, shape_in
 from markovdecon.symbolic.regions import partition
-from markovdecon.symbolic.time_limits import remembered, within
+from markovdecon.symbolic.slopes import clauses_on, constant_slope
+from markovdecon.symbolic.time_limits import remembered
 from markovdecon.symbolic.unknowns import Unknown
 
 
@@ -75,7 +78,7 @@ def _has_unknowns(branch: Branch) -> bool:
     return bool(sp.Tuple(branch.lower, branch.upper, branch.memory).has(Unknown))
 
 
-class HybridSteps(Steps):
+class HybridSteps(LevelSteps):
     """The nodes are boxes of the memory, in each phase; ``fineness`` says how many."""
 
     process: HybridForm
@@ -209,13 +212,9 @@ class HybridSteps(Steps):
         """
         kernel, arithmetic, x = self._kernel, span.arithmetic(), self._kernel.noise.symbol
         target = in_chart(branch.memory, kernel.chart, True)
-        slope, symbols = sp.expand(target.diff(x)), (COORDINATE, kernel.level)
+        slope, symbols = constant_slope(target, x), (COORDINATE, kernel.level)
         state = self.boxes[node].range(), span.range()
-        if (
-            limit_ends(kernel)
-            or slope.has(x, COORDINATE)
-            or target.has(sp.floor, sp.ceiling, sp.Mod, sp.Piecewise)
-        ):
+        if limit_ends(kernel) or slope is None or (slope := sp.expand(slope)).has(COORDINATE):
             return
 
         def image(limit: sp.Expr) -> Range:
@@ -318,12 +317,15 @@ class HybridSteps(Steps):
                     yield node, k, branch.jump
 
     def _slope(self, memory: sp.Expr, arithmetic: Ranges) -> Evaluator:
-        kernel = self._kernel
-        target = in_chart(memory, kernel.chart, True)
-        if any(f.has(kernel.noise.symbol) for f in target.atoms(sp.floor, sp.ceiling, sp.Mod, sp.Piecewise)):
+        """The next coordinate's slope in the signal. It has no bound where there may be a jump or a pole."""
+        x = self._kernel.noise.symbol
+        target, symbols = in_chart(memory, self._kernel.chart, True), (COORDINATE, self._kernel.level, x)
+        if shape_in(target, [x]) > Shape.KINKED:
             return lambda values: EVERYTHING
-        return arithmetic.function(
-            target.diff(kernel.noise.symbol), (COORDINATE, kernel.level, kernel.noise.symbol)
+        slope = arithmetic.function(target.diff(x), symbols)
+        clauses = [[arithmetic.function(c, symbols) for c in clause] for clause in clauses_on(target, x)]
+        return lambda values: (
+            slope(values) if all(any(test(values) is True for test in c) for c in clauses) else EVERYTHING
         )
 
     def _limit(self, memory: sp.Expr, node: int, tail: Tail) -> arb | None:
@@ -348,9 +350,8 @@ class HybridSteps(Steps):
         kernel = self._kernel
         if not constant_ball(end).is_exact():
             return False
-        if memory.free_symbols == {kernel.noise.symbol} and not memory.has(Unknown):
-            return bool(within(5, lambda: sp.limit(memory, kernel.noise.symbol, tail.side * sp.oo)) == end)
-        # sympy's limit would hold for most memories only, so the gap is bounded on the whole box.
+        if memory.free_symbols == {kernel.noise.symbol} and tends_to(memory, end, kernel.noise.symbol, tail):
+            return True
         gap = factored(memory - end)
         found = tail.arithmetic().function(gap, (kernel.memory, kernel.level, kernel.noise.symbol))(values)
-        return all(c.is_zero() or (c.is_finite() and power < 0) for c, power in found)
+        return vanishes(found)

@@ -7,7 +7,7 @@ from itertools import product
 
 import sympy as sp
 
-from markovdecon.checks.reachability.skeleton import Edge, Leap, Place, Steps, Ways
+from markovdecon.checks.reachability.skeleton import Edge, Leap, LevelSteps, Place, Ways
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.balls import float_above, float_below
 from markovdecon.intervals.ranges import EVERYTHING, Range
@@ -22,7 +22,7 @@ from markovdecon.markov.on_spans import in_class, on_span, pattern_length, range
 from markovdecon.markov.spans import Block, Span, Tail
 
 
-class LatticeSteps(Steps):
+class LatticeSteps(LevelSteps):
     """The nodes are the phases."""
 
     def __init__(self, chain: LatticeForm) -> None:

@@ -50,7 +50,7 @@ class Ways(NamedTuple):
     endless: frozenset[int] = frozenset()
 
 
-class Steps(ABC):
+class LevelSteps(ABC):
     """One process's steps. ``residue`` is that of the level modulo ``length``."""
 
     process: DescribedForm
@@ -92,7 +92,7 @@ class Steps(ABC):
         return True
 
 
-def _settled_tails(steps: Steps, edges: Callable[[Tail, int], Hashable]) -> list[Tail]:
+def _settled_tails(steps: LevelSteps, edges: Callable[[Tail, int], Hashable]) -> list[Tail]:
     """For each open side, the longest tail on which the steps are those of the far end."""
     process, tails = steps.process, []
     for side in process.levels.sides:
@@ -110,7 +110,7 @@ def _settled_tails(steps: Steps, edges: Callable[[Tail, int], Hashable]) -> list
     return tails
 
 
-def _require_small(steps: Steps, window: Block, core: Block) -> None:
+def _require_small(steps: LevelSteps, window: Block, core: Block) -> None:
     if window.size * steps.nodes > MOST_NODES or core.size > 4 * steps.most_levels + 200:
         raise AnalysisError(f"the levels from {window.lower:,} to {window.upper:,} are too many to examine")
 
@@ -118,7 +118,7 @@ def _require_small(steps: Steps, window: Block, core: Block) -> None:
 class Skeleton:
     """The steps that are sure. What it can reach, the process can."""
 
-    def __init__(self, steps: Steps) -> None:
+    def __init__(self, steps: LevelSteps) -> None:
         self.steps, process, self._edges = steps, steps.process, cache(steps.sure)
         self._ways = cache(steps.ways)
         self.tails = _settled_tails(steps, lambda t, r: (self._edges(t, r), self._ways(t, r, t.side)))
@@ -242,7 +242,7 @@ class Quotient:
     What it cannot reach, nothing can.
     """
 
-    def __init__(self, steps: Steps) -> None:
+    def __init__(self, steps: LevelSteps) -> None:
         self.steps, process, edges = steps, steps.process, cache(steps.possible)
         tails = _settled_tails(steps, edges)
         jumps = [jump for t in tails for r in range(steps.length) for _, _, jump in edges(t, r)]
@@ -306,7 +306,7 @@ class Quotient:
         return None
 
 
-def cuts(steps: Steps) -> Iterator[tuple[int, int]]:
+def cuts(steps: LevelSteps) -> Iterator[tuple[int, int]]:
     """Neighbouring levels, wherever a condition switches, from the first of which the second is never
     reached.
     """

@@ -6,7 +6,7 @@ may occur, and where each of them leads.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import islice
 from typing import NamedTuple
 
@@ -22,16 +22,18 @@ from markovdecon.markov.description.space import RealCoordinate
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.stepping.coordinates import LEVEL_SYMBOL, Coordinates
 from markovdecon.symbolic.conditions import assuming, innermost_relation
+from markovdecon.symbolic.functions import STAIRS, STEPS, Shape, shape_in
+from markovdecon.symbolic.slopes import clauses_on
 from markovdecon.symbolic.time_limits import remembered
 
 # A fresh draw of the noise or, in a move's ``on_signal``, that draw plus the move's shift.
 DRAW = sp.Symbol("_draw", real=True)
+# Each case is evaluated on every cell, for every piece of the noise.
 _MOST_CASES = 64
-STAIRS = (sp.floor, sp.ceiling, sp.Mod, sp.frac)
 
 
 @dataclass(frozen=True)
-class Case:
+class MoveCase:
     """While all the ``conditions`` hold, a move leads to this ``phase`` (an index), jump and reals."""
 
     conditions: tuple[sp.Basic, ...]
@@ -39,7 +41,7 @@ class Case:
     jump: sp.Expr
     reals: tuple[sp.Expr, ...]
 
-    def rewritten(self, rewrite: Callable[[sp.Basic], sp.Basic]) -> "Case":
+    def rewritten(self, rewrite: Callable[[sp.Basic], sp.Basic]) -> "MoveCase":
         return replace(
             self, conditions=tuple(map(rewrite, self.conditions)), reals=tuple(map(rewrite, self.reals))
         )
@@ -55,15 +57,15 @@ class CasedMove:
     phase: int
     probability: sp.Expr
     shift: sp.Expr
-    on_signal: tuple[Case, ...]
+    on_signal: tuple[MoveCase, ...]
 
     @cached_property
-    def on_noise(self) -> tuple[Case, ...]:
+    def on_noise(self) -> tuple[MoveCase, ...]:
         shifted = {DRAW: self.shift + DRAW}
         return tuple(case.rewritten(lambda x: distributed(x.xreplace(shifted))) for case in self.on_signal)
 
 
-class Box(NamedTuple):
+class StateBoxes(NamedTuple):
     """The least and the greatest corner of boxes. Along the last axis: the level, then each real."""
 
     low: np.ndarray
@@ -80,7 +82,7 @@ class CasedMap:
     coordinates: Coordinates
     reals: tuple[RealCoordinate, ...]
     symbols: tuple[sp.Symbol, ...]
-    limits: Box
+    limits: StateBoxes
     moves: tuple[CasedMove, ...]
     noise: Noise
 
@@ -96,16 +98,16 @@ class CasedMap:
     def moves_from(self, phase: int) -> list[CasedMove]:
         return [move for move in self.moves if move.phase == phase]
 
-    def on(self, box: Box, draws: Bounds | None = None) -> OnBoxes:
+    def on(self, box: StateBoxes, draws: Bounds | None = None) -> OnBoxes:
         """Formulas on boxes. Without ``draws``, the draw can be anything."""
         known = {x: Bounds(box.low[..., k], box.high[..., k]) for k, x in enumerate(self.symbols)}
         return OnBoxes(known | {DRAW: draws or Bounds.of(-np.inf, np.inf)})
 
-    def image(self, case: Case, boxes: OnBoxes) -> Box:
+    def image(self, case: MoveCase, boxes: OnBoxes) -> StateBoxes:
         """Where a case leads from the boxes."""
         parts = [boxes.bounds(formula) for formula in (self.symbols[0] + case.jump, *case.reals)]
         ends = (np.stack(np.broadcast_arrays(*side), axis=-1) for side in zip(*parts, strict=True))
-        return Box(*(np.clip(end, *self.limits) for end in ends))
+        return StateBoxes(*(np.clip(end, *self.limits) for end in ends))
 
 
 @remembered(32)
@@ -128,7 +130,7 @@ def cased_map(kernel: DescribedForm) -> CasedMap:
         for x in coordinates.charts
     ]
     symbols = tuple(sp.Symbol(x.name, extended_real=True) for x in coordinates.symbols)
-    limits = Box(*np.array(ends, dtype=float).T)
+    limits = StateBoxes(*np.array(ends, dtype=float).T)
     return CasedMap(
         coordinates, space.real, (LEVEL_SYMBOL, *symbols), limits, tuple(moves), description.noise
     )
@@ -138,7 +140,7 @@ def _cased(move: Transition, coordinates: Coordinates) -> CasedMove:
     def carried(formula: sp.Basic) -> sp.Basic:
         return distributed(coordinates.function(formula))
 
-    found = list(islice(_split((), tuple(map(spelled_out, move.outcomes))), _MOST_CASES + 1))
+    found = list(islice(split((), tuple(map(spelled_out, move.outcomes))), _MOST_CASES + 1))
     if len(found) > _MOST_CASES:
         raise AnalysisError(f"a move has over {_MOST_CASES} cases")
     cases, count = [], len(move.next_reals)
@@ -150,24 +152,25 @@ def _cased(move: Transition, coordinates: Coordinates) -> CasedMove:
         # A case that leads to no phase never occurs, since the moves are valid.
         if phase in coordinates.phases and not _is_contradictory(tests):
             targets = tuple(distributed(coordinates.target(k, x)) for k, x in enumerate(reals))
-            cases.append(Case(tests, coordinates.phases.index(phase), jump, targets))
+            cases.append(MoveCase(tests, coordinates.phases.index(phase), jump, targets))
     index = coordinates.phases.index(move.phase)
     return CasedMove(index, carried(move.probability), carried(move.shift), tuple(cases))
 
 
 def spelled_out(formula: sp.Expr) -> sp.Expr:
     """The formula with its steps written as conditions."""
-    return formula.replace(lambda x: isinstance(x, sp.sign | sp.Heaviside), lambda x: x.rewrite(sp.Piecewise))
+    return formula.replace(lambda x: isinstance(x, STEPS), lambda x: x.rewrite(sp.Piecewise))
 
 
-def _split(
+def split(
     conditions: tuple[sp.Basic, ...], formulas: tuple[sp.Expr, ...]
 ) -> Iterator[tuple[tuple[sp.Basic, ...], tuple[sp.Expr, ...]]]:
+    """Each case of the formulas, with the conditions that lead to it added to the given ones."""
     if (relation := innermost_relation(formulas)) is None:
         yield conditions, formulas
         return
     for truth, condition in ((sp.true, relation), (sp.false, ~relation)):
-        yield from _split((*conditions, condition), tuple(assuming(x, relation, truth) for x in formulas))
+        yield from split((*conditions, condition), tuple(assuming(x, relation, truth) for x in formulas))
 
 
 def _is_contradictory(conditions: Sequence[sp.Basic]) -> bool:
@@ -180,19 +183,24 @@ def _is_contradictory(conditions: Sequence[sp.Basic]) -> bool:
     return sp.false in conditions or not all(signs.values())
 
 
-def slopes(case: Case, symbols: Sequence[sp.Symbol], boxes: OnBoxes) -> Bounds:
+def slopes(case: MoveCase, symbols: Sequence[sp.Symbol], boxes: OnBoxes) -> Bounds:
     """On one box, bounds on the matrix of the next reals' derivatives by some symbols."""
-    entries = [[boxes.bounds(derivative(real, x)) for x in symbols] for real in case.reals]
+    entries = [[slope_on(real, x, boxes) for x in symbols] for real in case.reals]
     return Bounds(*np.moveaxis(np.array(entries, dtype=float), -1, 0))
 
 
+def slope_on(formula: sp.Expr, symbol: sp.Symbol, boxes: OnBoxes) -> Bounds:
+    """Bounds on the difference quotients in one symbol. They are infinite on a box with a jump or a pole."""
+    if shape_in(formula, [symbol]) > Shape.KINKED:
+        return Bounds.of(-np.inf, np.inf)
+    (low, high), is_unbroken = boxes.bounds(_derivative(formula, symbol)), np.array(True)
+    for clause in clauses_on(formula, symbol):
+        is_unbroken = is_unbroken & reduce(np.logical_or, (boxes.truths(x).sure for x in clause), False)
+    return Bounds(np.where(is_unbroken, low, -np.inf), np.where(is_unbroken, high, np.inf))
+
+
 @remembered(1024)
-def derivative(formula: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+def _derivative(formula: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     """At a kink, its bounds on a box hold the slopes of both sides."""
     real = {x: sp.Dummy(real=True) for x in formula.free_symbols | {symbol}}
     return formula.xreplace(real).diff(real[symbol]).xreplace({new: old for old, new in real.items()})
-
-
-def is_continuous(formula: sp.Basic, symbols: Sequence[sp.Symbol]) -> bool:
-    """Whether no condition or rounding in a formula uses the symbols. Poles are not looked for."""
-    return not any(x.has(*symbols) for x in formula.atoms(Relational, sp.sign, sp.Heaviside, *STAIRS))

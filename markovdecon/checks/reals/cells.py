@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from markovdecon.checks.reals.cases import Box, Case, CasedMap
-from markovdecon.checks.reals.noise_bounds import Pieces
+from markovdecon.checks.reals.cases import CasedMap, MoveCase, StateBoxes
+from markovdecon.checks.reals.noise_bounds import NoisePieces
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.arrays import Bounds, constant_bounds
 
@@ -24,7 +24,7 @@ ROUNDING = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CellGrid:
     """The cells of each of some ``phases``: products of an interval on each axis.
 
     On each axis ``starts`` and ``stops`` are the ends of those intervals, in rising order. A point where
@@ -37,7 +37,7 @@ class Grid:
     origin: int = 0
 
     @classmethod
-    def cut(cls, cased: CasedMap, origin: int, radius: int, cuts: Sequence[np.ndarray]) -> "Grid":
+    def cut(cls, cased: CasedMap, origin: int, radius: int, cuts: Sequence[np.ndarray]) -> "CellGrid":
         """The levels within ``radius`` of the origin stand alone, and the rest make a cell on each side."""
         low, high = cased.limits
         levels = np.arange(origin - radius, origin + radius + 2)
@@ -60,14 +60,14 @@ class Grid:
         return int(np.prod(self.shape))
 
     @cached_property
-    def boxes(self) -> Box:
+    def boxes(self) -> StateBoxes:
         """The cells of one phase."""
         corners = (np.meshgrid(*ends, indexing="ij") for ends in (self.starts, self.stops))
-        return Box(*(np.stack(corner, axis=-1).reshape(-1, len(self.starts)) for corner in corners))
+        return StateBoxes(*(np.stack(corner, axis=-1).reshape(-1, len(self.starts)) for corner in corners))
 
     @cached_property
-    def all_boxes(self) -> Box:
-        return Box(*(np.tile(corner, (self.phases, 1)) for corner in self.boxes))
+    def all_boxes(self) -> StateBoxes:
+        return StateBoxes(*(np.tile(corner, (self.phases, 1)) for corner in self.boxes))
 
     def index(self, phase: int | np.ndarray, points: np.ndarray) -> np.ndarray:
         """The cells of some points. Beyond an axis's ends, the outermost is taken."""
@@ -103,7 +103,7 @@ def over_rows(extreme: np.ufunc, rows: sparse.csr_array, values: np.ndarray) -> 
     return found[np.argsort(order)]
 
 
-class Landings:
+class CellLandings:
     """Where some trials may lead from every cell. A trial is a phase, a move's cases and some draws.
 
     A *landing* is a block of cells, with the most by which the level's distance grows on the way there.
@@ -111,7 +111,9 @@ class Landings:
     marked in ``choices``. For each trial, ``chosen`` has the choice by cell and draw.
     """
 
-    def __init__(self, cased: CasedMap, grid: Grid, trials: Sequence[tuple[Sequence[Case], Bounds]]) -> None:
+    def __init__(
+        self, cased: CasedMap, grid: CellGrid, trials: Sequence[tuple[Sequence[MoveCase], Bounds]]
+    ) -> None:
         self._cased, self._grid = cased, grid
         shapes = [(len(grid.boxes.low), len(draws.low)) for _, draws in trials]
         self._width = max(len(cases) for cases, _ in trials)
@@ -134,10 +136,10 @@ class Landings:
         parts = np.split(choice, np.cumsum(list(map(np.prod, shapes)))[:-1])
         self.chosen = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
-    def _tried(self, cases: Sequence[Case], draws: Bounds) -> tuple[np.ndarray, np.ndarray]:
+    def _tried(self, cases: Sequence[MoveCase], draws: Bounds) -> tuple[np.ndarray, np.ndarray]:
         """By cell and draw, and by case: a number for the block, or -1 for none, and the gain."""
         grid, (low, high) = self._grid, self._grid.boxes
-        boxes = self._cased.on(Box(low[:, None], high[:, None]), draws)
+        boxes = self._cased.on(StateBoxes(low[:, None], high[:, None]), draws)
         blocks = np.full((len(low), len(draws.low), self._width), -1)
         gains = np.zeros(blocks.shape)
         for k, case in enumerate(cases):
@@ -169,8 +171,8 @@ class _Means(NamedTuple):
 class CellChain:
     """Bounds on a step's mean from each cell."""
 
-    def __init__(self, cased: CasedMap, grid: Grid, noise: Pieces) -> None:
-        landings = Landings(cased, grid, [(move.on_noise, noise.draws) for move in cased.moves])
+    def __init__(self, cased: CasedMap, grid: CellGrid, noise: NoisePieces) -> None:
+        landings = CellLandings(cased, grid, [(move.on_noise, noise.draws) for move in cased.moves])
         self.gains, self._members = landings.gains, landings.members
         count, boxes = len(grid.boxes.low), cased.on(grid.boxes)
         rows, columns, masses = [], [], []

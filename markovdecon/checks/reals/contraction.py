@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
 
-from markovdecon.checks.reals.cases import STAIRS, CasedMap, derivative, is_continuous, slopes, spelled_out
+from markovdecon.checks.reals.cases import CasedMap, slope_on, slopes, spelled_out
 from markovdecon.checks.reals.direct import DirectSteps
 from markovdecon.checks.reals.growth import contracting_weights
 from markovdecon.checks.reals.noise_bounds import has_bounded_density
@@ -21,6 +21,7 @@ from markovdecon.errors import AnalysisError
 from markovdecon.intervals.arrays import distributed
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.stepping.coordinates import REALS
+from markovdecon.symbolic.functions import STAIRS, Shape, shape_in
 from markovdecon.symbolic.regions import partition
 
 
@@ -46,8 +47,8 @@ def contraction(kernel: DescribedForm, cased: CasedMap) -> Contraction | str:
         if not all(_is_lipschitz(formula, cased) for formula in chances):
             return "a move's probability or shift was not shown to be Lipschitz in the reals"
         outcomes = [kernel.space.in_phase(sp.S(x), move.phase) for x in move.outcomes]
-        if doubt := abrupt_condition(outcomes, kernel.space.in_phase(move.shift, move.phase), cased):
-            return doubt
+        if lack := abrupt_condition(outcomes, kernel.space.in_phase(move.shift, move.phase), cased):
+            return lack
     found = Contraction(
         float((weights @ stretch / weights).max() * (1 + 1e-14)), tuple(weights / weights.min())
     )
@@ -80,10 +81,10 @@ def abrupt_condition(formulas: Iterable[sp.Expr], shift: sp.Expr, cased: CasedMa
 
 
 def _is_lipschitz(formula: sp.Expr, cased: CasedMap) -> bool:
-    if not is_continuous(formula, [real.symbol for real in cased.reals]):
+    if shape_in(formula, [real.symbol for real in cased.reals]) > Shape.KINKED:
         return False
     carried, everywhere = distributed(cased.coordinates.function(formula)), cased.on(cased.limits)
-    return all(np.isfinite(everywhere.bounds(derivative(carried, x)).size) for x in cased.symbols[1:])
+    return all(np.isfinite(slope_on(carried, x, everywhere).size) for x in cased.symbols[1:])
 
 
 def _try_directly(kernel: DescribedForm, found: Contraction) -> None:

@@ -16,7 +16,7 @@ from markovdecon.symbolic.arrays import array_function
 from markovdecon.symbolic.unknowns import at_typical_values
 
 
-class Outcome(NamedTuple):
+class DirectOutcome(NamedTuple):
     """One move from the rows with the indices ``sources``: its probabilities, and the next row by draw."""
 
     sources: np.ndarray
@@ -61,7 +61,7 @@ class DirectSteps:
         found = np.array(list(product(range(len(self.coordinates.phases)), levels, *reals)), dtype=float)
         return np.unique(found.clip(*self.coordinates.limits), axis=0)
 
-    def outcomes(self, rows: np.ndarray, draws: np.ndarray) -> Iterator[Outcome]:
+    def outcomes(self, rows: np.ndarray, draws: np.ndarray) -> Iterator[DirectOutcome]:
         """The ``draws`` are the same for all rows, or a column with one for each."""
         table, count = np.array(self.coordinates.phases, dtype=float), len(self.coordinates.charts)
         for phase, (chance, shift, *others) in self._moves:
@@ -75,7 +75,7 @@ class DirectSteps:
             if values[count:]:
                 misses = np.abs(np.stack(values[count:], axis=-1)[..., None, :] - table).sum(axis=-1)
                 after[..., PHASE] = misses.argmin(axis=-1)
-            yield Outcome(sources, chance(*state, 0.0)[:, 0], after)
+            yield DirectOutcome(sources, chance(*state, 0.0)[:, 0], after)
 
     def visits(self, steps: int) -> np.ndarray:
         """Where some paths from the default start are, during the last tenth of so many steps."""

@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from markovdecon.checks.reals.cases import Box, Case, CasedMap, CasedMove, cased_map
-from markovdecon.checks.reals.cells import CellChain, Grid
+from markovdecon.checks.reals.cases import CasedMap, CasedMove, MoveCase, StateBoxes, cased_map
+from markovdecon.checks.reals.cells import CellChain, CellGrid
 from markovdecon.checks.reals.direct import DirectSteps
-from markovdecon.checks.reals.growth import Tether, tether, unbounded_axes
+from markovdecon.checks.reals.growth import LinearDrift, linear_drift, unbounded_axes
 from markovdecon.checks.reals.noise_bounds import pieces
 from markovdecon.checks.reals.steering import can_steer
 from markovdecon.errors import AnalysisError
@@ -68,13 +68,13 @@ def reals_drift(kernel: DescribedForm) -> RealsDrift | str:
     """A proof, or the reason why none was found."""
     original = cased_map(kernel)
     charts = dict(zip(original.symbols[1:], original.coordinates.charts, strict=True))
-    cased, walker = _with_walker(original, kernel)
-    held = tether(cased)
-    found = _drift(kernel, cased, held, walker, charts)
-    if isinstance(found, RealsDrift) or held.axes or cased is not original:
+    cased, level = _with_level(original, kernel)
+    linear = linear_drift(cased)
+    found = _drift(kernel, cased, linear, level, charts)
+    if isinstance(found, RealsDrift) or linear.axes or cased is not original:
         return found
     tries = (
-        _drift(kernel, other, Tether.none(other), walker, written)
+        _drift(kernel, other, LinearDrift.none(other), level, written)
         for other, written in _in_differences(original, charts)
     )
     return next((proof for proof in tries if isinstance(proof, RealsDrift)), found)
@@ -116,47 +116,51 @@ def _in_basis(cased: CasedMap, basis: sp.Matrix) -> CasedMap:
 
 
 def _drift(
-    kernel: DescribedForm, cased: CasedMap, held: Tether, walker: sp.Symbol, charts: dict[sp.Symbol, Chart]
+    kernel: DescribedForm,
+    cased: CasedMap,
+    linear: LinearDrift,
+    level: sp.Symbol,
+    charts: dict[sp.Symbol, Chart],
 ) -> RealsDrift | str:
     """``charts`` say how each of the reals is written in the user's coordinates."""
     is_promoted = len(cased.reals) < len(kernel.space.real)
     sides = [side for side, end in zip((-1, 1), cased.limits, strict=True) if np.isinf(end[0])]
-    found = [_heights(held, side) for side in sides]
+    found = [_heights(linear, side) for side in sides]
     heights = [side for side in found if side is not None]
     if len(heights) < len(sides):
-        return f"no V was found that falls as {walker} → {'-' * (sides[found.index(None)] < 0)}∞"
-    scale = max((side.scale for side in heights), default=0) * (math.ceil(held.excess) + 1)
+        return f"no V was found that falls as {level} → {'-' * (sides[found.index(None)] < 0)}∞"
+    scale = max((side.scale for side in heights), default=0) * (math.ceil(linear.excess) + 1)
     highest = max((side.values.max() * scale / side.scale for side in heights), default=0)
-    rise = math.ceil(scale * cased.reach + highest + held.excess) + 1
-    start = _least_start(held, heights, rise)
+    rise = math.ceil(scale * cased.reach + highest + linear.excess) + 1
+    start = _least_start(linear, heights, rise)
     if start is None:
         return "the reals that are pulled back range too widely"
     sizes = np.full(len(cased.reals), np.inf)
     offsets = [
-        charts[cased.symbols[k]].symbol - x * walker for k, x in zip(held.axes, held.slopes, strict=True)
+        charts[cased.symbols[k]].symbol - x * level for k, x in zip(linear.axes, linear.slopes, strict=True)
     ]
-    for axis, slope in zip(held.axes, held.slopes, strict=True):
+    for axis, slope in zip(linear.axes, linear.slopes, strict=True):
         levels = max(start, *np.nan_to_num(np.abs(cased.limits)[:, 0], posinf=0))
         sizes[axis - 1] = rise + float(constant_bounds(slope).size) * levels + 1
-    free = [str(cased.reals[axis - 1].symbol) for axis in unbounded_axes(cased) if axis not in held.axes]
+    free = [str(cased.reals[axis - 1].symbol) for axis in unbounded_axes(cased) if axis not in linear.axes]
     if free and (is_promoted or not can_steer(cased, sizes, None)):
         return f"nothing was shown to bring {' and '.join(free)} back from far away"
-    function = sp.Add(*(int(weight) * abs(y) for weight, y in zip(held.weights, offsets, strict=True)))
+    function = sp.Add(*(int(weight) * abs(y) for weight, y in zip(linear.weights, offsets, strict=True)))
     if heights:
         below, above = (_written(x, scale // x.scale, cased, charts) for x in (heights[0], heights[-1]))
-        function += scale * abs(walker) + sp.Piecewise((above, walker >= 0), (below, True))
-    region = sp.And(*(side * walker < start for side in sides), *(abs(y) <= rise for y in offsets))
+        function += scale * abs(level) + sp.Piecewise((above, level >= 0), (below, True))
+    region = sp.And(*(side * level < start for side in sides), *(abs(y) <= rise for y in offsets))
     levels = kernel.levels.clipped(
         *(side * (start - 1) if side in sides else side * 2**200 for side in (-1, 1))
     )
     certificate = RegionCertificate(function, sp.S.One, sp.Integer(rise), levels.levels(), region)
-    _try_directly(kernel, certificate, max(start, rise))
+    try_directly(kernel, certificate, max(start, rise))
     if is_promoted:
-        sizes = np.insert(sizes, [real.symbol for real in kernel.space.real].index(walker), start)
+        sizes = np.insert(sizes, [real.symbol for real in kernel.space.real].index(level), start)
     return RealsDrift(certificate, sizes)
 
 
-def _with_walker(cased: CasedMap, kernel: DescribedForm) -> tuple[CasedMap, sp.Symbol]:
+def _with_level(cased: CasedMap, kernel: DescribedForm) -> tuple[CasedMap, sp.Symbol]:
     """The coordinate that moves by jumps. Without a level, a real that does so takes its place."""
     cases = [case for move in cased.moves for case in move.on_noise]
     for axis in [] if kernel.has_level else unbounded_axes(cased):
@@ -166,38 +170,40 @@ def _with_walker(cased: CasedMap, kernel: DescribedForm) -> tuple[CasedMap, sp.S
 
 
 def _promoted(cased: CasedMap, axis: int) -> CasedMap:
-    walker, others = cased.symbols[axis], [k for k in range(1, len(cased.symbols)) if k != axis]
+    level, others = cased.symbols[axis], [k for k in range(1, len(cased.symbols)) if k != axis]
 
-    def walking(case: Case) -> Case:
-        jump = distributed(case.reals[axis - 1] - walker)
+    def jumping(case: MoveCase) -> MoveCase:
+        jump = distributed(case.reals[axis - 1] - level)
         return replace(case, jump=jump, reals=tuple(case.reals[k - 1] for k in others))
 
     return replace(
         cased,
         reals=tuple(cased.reals[k - 1] for k in others),
         symbols=tuple(cased.symbols[k] for k in (axis, *others)),
-        limits=Box(*(end[[axis, *others]] for end in cased.limits)),
+        limits=StateBoxes(*(end[[axis, *others]] for end in cased.limits)),
         moves=tuple(
-            CasedMove(move.phase, move.probability, sp.S.Zero, tuple(map(walking, move.on_noise)))
+            CasedMove(move.phase, move.probability, sp.S.Zero, tuple(map(jumping, move.on_noise)))
             for move in cased.moves
         ),
     )
 
 
-def _far_chain(held: Tether, side: int, cuts: list[np.ndarray], start: float, width: float) -> CellChain:
-    """The steps from the levels beyond ``start``, while the tethered reals are within ``width``."""
-    cased = held.centred
+def _far_chain(
+    linear: LinearDrift, side: int, cuts: list[np.ndarray], start: float, width: float
+) -> CellChain:
+    """The steps from the levels beyond ``start``, while the reals with a drift are within ``width``."""
+    cased = linear.centred
     low, high = (end.copy() for end in cased.limits)
     low[0], high[0] = sorted((side * start, side * np.inf))
-    low[held.axes], high[held.axes] = np.clip([[-width], [width]], low[held.axes], high[held.axes])
+    low[linear.axes], high[linear.axes] = np.clip([[-width], [width]], low[linear.axes], high[linear.axes])
     edges = [np.r_[a, inner, b] for a, inner, b in zip(low, [[], *cuts], high, strict=True)]
-    grid = Grid(cased.phases, tuple(x[:-1] for x in edges), tuple(x[1:] for x in edges))
+    grid = CellGrid(cased.phases, tuple(x[:-1] for x in edges), tuple(x[1:] for x in edges))
     return CellChain(cased, grid, pieces(cased.noise, _NOISE_PIECES))
 
 
-def _cuts(held: Tether, axis: int, fineness: int) -> np.ndarray:
-    low, high = (end[axis] for end in held.centred.limits)
-    if axis in held.axes or not fineness:
+def _cuts(linear: LinearDrift, axis: int, fineness: int) -> np.ndarray:
+    low, high = (end[axis] for end in linear.centred.limits)
+    if axis in linear.axes or not fineness:
         return np.zeros(0)
     if np.isfinite(high - low):
         marks = np.round(np.linspace(low, high, 2 * fineness + 1)[1:-1] * 1024) / 1024
@@ -206,15 +212,15 @@ def _cuts(held: Tether, axis: int, fineness: int) -> np.ndarray:
     return np.unique(marks[(low < marks) & (marks < high)])
 
 
-def _heights(held: Tether, side: int) -> _Heights | None:
-    cased = held.centred
+def _heights(linear: LinearDrift, side: int) -> _Heights | None:
+    cased = linear.centred
     for fineness in (0, 1, 3, 8):
-        cuts = [_cuts(held, axis, fineness) for axis in range(1, len(cased.symbols))]
+        cuts = [_cuts(linear, axis, fineness) for axis in range(1, len(cased.symbols))]
         cells = cased.phases * math.prod(len(marks) + 1 for marks in cuts)
         with suppress(AnalysisError):
             if cells > _MOST_CELLS:
                 break
-            chain = _far_chain(held, side, cuts, _FAR_LEVEL, _WIDEST)
+            chain = _far_chain(linear, side, cuts, _FAR_LEVEL, _WIDEST)
             for scale in _SCALES:
                 values = np.zeros(cells)
                 for _ in range(_MOST_ROUNDS):
@@ -225,12 +231,12 @@ def _heights(held: Tether, side: int) -> _Heights | None:
     return None
 
 
-def _least_start(held: Tether, heights: list[_Heights], width: float) -> int | None:
+def _least_start(linear: LinearDrift, heights: list[_Heights], width: float) -> int | None:
     """The first N tried from which each side's |level| + h falls by 1/K."""
-    least = max(held.centred.reach, *np.nan_to_num(np.abs(held.centred.limits)[:, 0], posinf=0))
+    least = max(linear.centred.reach, *np.nan_to_num(np.abs(linear.centred.limits)[:, 0], posinf=0))
 
     def falls(side: _Heights, start: int) -> bool:
-        chain = _far_chain(held, side.side, side.cuts, start, width)
+        chain = _far_chain(linear, side.side, side.cuts, start, width)
         return bool((chain.most_change(side.values / side.scale) * side.scale <= -1).all())
 
     starts = (2**k for k in (*range(1, 11), 14, 20, 30, 40) if 2**k > least or not heights)
@@ -262,7 +268,7 @@ def _value(chart: Chart, coordinate: sp.Expr) -> sp.Expr:
     return chart.lower + (chart.upper - chart.lower) * share if chart.log_odds else coordinate
 
 
-def _try_directly(kernel: DescribedForm, certificate: RegionCertificate, size: float) -> None:
+def try_directly(kernel: DescribedForm, certificate: RegionCertificate, size: float) -> None:
     """Evaluate ΔV by a quadrature of its own, on both sides of C's edges and far beyond them."""
     direct, rng = DirectSteps(kernel), np.random.default_rng(0)
     first, last = certificate.levels[0], certificate.levels[-1]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from markovdecon.checks.reals.cases import DRAW, Box, Case, CasedMap, CasedMove
+from markovdecon.checks.reals.cases import DRAW, CasedMap, CasedMove, MoveCase, StateBoxes
 from markovdecon.checks.reals.noise_bounds import mean_size
 from markovdecon.intervals.arrays import OnBoxes, distributed
 from markovdecon.symbolic.exponentials import LogAddExp
@@ -52,7 +52,7 @@ def contracting_weights(matrix: np.ndarray) -> np.ndarray | None:
     return None
 
 
-class Tether(NamedTuple):
+class LinearDrift(NamedTuple):
     """On the ``axes``, y = x - slope · level, and the mean change of weights · |y| is at most excess - Σ|y|.
 
     ``centred`` is the process with y in place of x.
@@ -65,7 +65,7 @@ class Tether(NamedTuple):
     excess: float
 
     @classmethod
-    def none(cls, cased: CasedMap) -> "Tether":
+    def none(cls, cased: CasedMap) -> "LinearDrift":
         return cls(cased, [], [], np.zeros(0), 0.0)
 
 
@@ -74,7 +74,7 @@ def unbounded_axes(cased: CasedMap) -> list[int]:
     return [axis for axis, real in enumerate(cased.reals, 1) if not real.is_bounded]
 
 
-def tether(cased: CasedMap) -> Tether:
+def linear_drift(cased: CasedMap) -> LinearDrift:
     """As many of the unbounded reals as were found to be pulled back."""
     axes = unbounded_axes(cased)
     while axes:
@@ -88,8 +88,8 @@ def tether(cased: CasedMap) -> Tether:
         elif (weights := contracting_weights(matrix)) is None:
             break
         else:
-            return Tether(centred, axes, slopes, weights, float(weights @ table[:, -1]) * _ROUNDED_UP)
-    return Tether.none(cased)
+            return LinearDrift(centred, axes, slopes, weights, float(weights @ table[:, -1]) * _ROUNDED_UP)
+    return LinearDrift.none(cased)
 
 
 def _following(cased: CasedMap, axes: list[int]) -> list[sp.Expr]:
@@ -111,7 +111,7 @@ def _centred(cased: CasedMap, axes: list[int], slopes: list[sp.Expr]) -> CasedMa
         shifted = {cased.symbols[k]: cased.symbols[k] + slope * level for k, slope in by_axis.items()}
         return distributed(formula.xreplace(shifted))
 
-    def moved(case: Case) -> Case:
+    def moved(case: MoveCase) -> MoveCase:
         reals = (x - by_axis.get(k, 0) * (level + case.jump) for k, x in enumerate(case.reals, 1))
         return replace(case, reals=tuple(reals)).rewritten(placed)
 
@@ -120,7 +120,9 @@ def _centred(cased: CasedMap, axes: list[int], slopes: list[sp.Expr]) -> CasedMa
         for move in cased.moves
     )
     is_moved = np.isin(np.arange(len(cased.symbols)), list(by_axis))
-    limits = Box(np.where(is_moved, -np.inf, cased.limits.low), np.where(is_moved, np.inf, cased.limits.high))
+    limits = StateBoxes(
+        np.where(is_moved, -np.inf, cased.limits.low), np.where(is_moved, np.inf, cased.limits.high)
+    )
     return replace(cased, moves=moves, limits=limits)
 
 

@@ -10,18 +10,20 @@ from flint import arb
 from scipy.special import ndtr
 from sympy.core.relational import Relational
 
-from markovdecon.checks.reals.cases import STAIRS, spelled_out
+from markovdecon.checks.reals.cases import spelled_out
 from markovdecon.intervals.arrays import Bounds, OnBoxes, constant_bounds
 from markovdecon.intervals.balls import ball_function, float_above, float_below
 from markovdecon.intervals.precision import working_precision
-from markovdecon.intervals.ranges import Bound
+from markovdecon.intervals.ranges import EVERYTHING, Bound, Ranges
 from markovdecon.markov.description.noise import Noise
+from markovdecon.markov.on_spans import shown_on
 from markovdecon.markov.spans import PROOF_BITS, Tail
+from markovdecon.symbolic.functions import Shape, is_defined, shape_in
 from markovdecon.symbolic.regions import partition
 from markovdecon.symbolic.unknowns import at_typical_values
 
 
-class Pieces(NamedTuple):
+class NoisePieces(NamedTuple):
     """Intervals in rising order, outside which the noise never falls, and a number below each one's mass."""
 
     draws: Bounds
@@ -40,7 +42,7 @@ def quantiles(noise: Noise, shares: object) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def pieces(noise: Noise, count: int) -> Pieces:
+def pieces(noise: Noise, count: int) -> NoisePieces:
     """About so many pieces. For Gaussian noise most are of one length."""
     marks = np.unique(quantiles(noise, ndtr(np.linspace(-5.5, 5.5, count - 1))))
     slack = 1e-6 * (marks[-1] - marks[0])
@@ -51,7 +53,7 @@ def pieces(noise: Noise, count: int) -> Pieces:
         masses = [a - b for a, b in pairwise([arb(1), *(tail((arb(x),)) for x in edges), arb(0)])]
         kept = np.array([not mass.is_zero() for mass in masses])
         least = np.array([max(float_below(mass), 0.0) for mass in masses])
-    return Pieces(Bounds(np.r_[-np.inf, edges][kept], np.r_[edges, np.inf][kept]), least[kept])
+    return NoisePieces(Bounds(np.r_[-np.inf, edges][kept], np.r_[edges, np.inf][kept]), least[kept])
 
 
 def _forms(density: sp.Expr) -> list[sp.Expr]:
@@ -110,11 +112,23 @@ def mean_size(noise: Noise) -> float:
     return float(min(near, end) + far_integral(noise.density, noise, end, 1)) * (1 + 1e-9)
 
 
+@lru_cache(maxsize=256)
+def outer_moment(noise: Noise, low: float, high: float, power: int) -> float:
+    """A number above the mean of |noise|^power between two ends. It may be infinite."""
+    draws, end = ladder(noise)
+    draws = Bounds(*(x[(draws.high > low) & (draws.low < high)] for x in draws))
+    near = density_on(noise, draws).high * (draws.high - draws.low) @ draws.size**power
+    return float(near + far_integral(noise.density, noise, end, power)) * (1 + 1e-9)
+
+
 @lru_cache(maxsize=64)
 def variation(noise: Noise) -> float:
     """A number above the total variation of the density. It may be infinite."""
     (draws, end), x = ladder(noise), noise.symbol
-    if noise.density.has(*STAIRS) or not has_bounded_density(noise):
+    is_defined_throughout = is_defined(noise.density, shown_on(x, EVERYTHING, Ranges()))
+    if shape_in(noise.density, [x]) > Shape.STEPPED or not (
+        is_defined_throughout and has_bounded_density(noise)
+    ):
         return np.inf
     steepness = sp.Abs(spelled_out(noise.density).diff(x), evaluate=False)
     near = OnBoxes({x: draws}).bounds(steepness).high * (draws.high - draws.low)

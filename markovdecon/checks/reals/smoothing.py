@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from flint import arb, arb_mat
 
-from markovdecon.checks.reals.cases import DRAW, Box, CasedMap, slopes
+from markovdecon.checks.reals.cases import DRAW, CasedMap, StateBoxes, slopes
 from markovdecon.checks.reals.direct import DirectSteps
 from markovdecon.checks.reals.noise_bounds import density_on, quantiles
-from markovdecon.checks.reals.steering import Control, Place, Step, Trap, walk
+from markovdecon.checks.reals.steering import ControlledStep, NoiseControl, PhaseBox, Trap, walk
 from markovdecon.intervals.arrays import Bounds
 from markovdecon.intervals.precision import working_precision
 from markovdecon.markov.form import DescribedForm
@@ -38,10 +38,10 @@ def small_set(kernel: DescribedForm, cased: CasedMap, trap: Trap) -> SmallSet | 
     settling = list(walk(cased, trap.place, [trap.control] * trap.steps * 30))
     phase, (low, high) = [trap.place, *(step.after for step in settling)][:: trap.steps][-1]
     slack = 1e-7 * np.r_[0, 1 + np.abs(high[1:])]
-    near = Place(phase, Box(*np.clip([low - slack, high + slack], *cased.limits)))
+    near = PhaseBox(phase, StateBoxes(*np.clip([low - slack, high + slack], *cased.limits)))
     for _ in range(_WORDS):
         draws = quantiles(cased.noise, rng.uniform(0.02, 0.98, count + _LEAD))
-        controls = [Control(int(rng.integers(2**30)), draw) for draw in draws]
+        controls = [NoiseControl(int(rng.integers(2**30)), draw) for draw in draws]
         steps = list(walk(cased, near, controls))
         if len(steps) < len(controls) or not _has_full_rank(cased, steps[_LEAD:]):
             continue
@@ -53,7 +53,7 @@ def small_set(kernel: DescribedForm, cased: CasedMap, trap: Trap) -> SmallSet | 
     return None
 
 
-def _has_full_rank(cased: CasedMap, steps: list[Step]) -> bool:
+def _has_full_rank(cased: CasedMap, steps: list[ControlledStep]) -> bool:
     count = len(steps)
 
     def balls(bounds: Bounds) -> arb_mat:
@@ -69,7 +69,7 @@ def _has_full_rank(cased: CasedMap, steps: list[Step]) -> bool:
         return bool(total.det() != 0)
 
 
-def _spreads_directly(direct: DirectSteps, start: np.ndarray, controls: list[Control]) -> bool:
+def _spreads_directly(direct: DirectSteps, start: np.ndarray, controls: list[NoiseControl]) -> bool:
     """Whether finite differences in the last draws also span all the reals."""
 
     def end(nudged: int) -> np.ndarray:

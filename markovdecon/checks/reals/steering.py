@@ -18,13 +18,14 @@ import numpy as np
 from scipy import sparse
 
 from markovdecon.checks.reachability.hybrid_steps import support
-from markovdecon.checks.reals.cases import DRAW, Box, Case, CasedMap, CasedMove, is_continuous, slopes
-from markovdecon.checks.reals.cells import Grid, Landings
+from markovdecon.checks.reals.cases import DRAW, CasedMap, CasedMove, MoveCase, StateBoxes, slopes
+from markovdecon.checks.reals.cells import CellGrid, CellLandings
 from markovdecon.checks.reals.growth import contracting_weights, growth, unbounded_axes
 from markovdecon.checks.reals.noise_bounds import quantiles
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.arrays import Bounds, OnBoxes, constant_bounds
 from markovdecon.markov.description.tuple_notation import inside
+from markovdecon.symbolic.functions import Shape, shape_in
 
 _WIDTH = 1e-7
 _SETTLING_STEPS, _LONGEST_CYCLE = 24, 12
@@ -32,7 +33,7 @@ _RADII = tuple(2.0**k for k in (8, 4, 2, 0, -1, -2, -4, -7))
 _MOST_TRAPS, _MOST_ROUNDS = 4, 3000
 
 
-class Control(NamedTuple):
+class NoiseControl(NamedTuple):
     """The move with this index among those of the phase, and a value of the noise or of the signal."""
 
     move: int
@@ -40,26 +41,26 @@ class Control(NamedTuple):
     is_signal: bool = False
 
 
-class Place(NamedTuple):
+class PhaseBox(NamedTuple):
     """A box on one level, in one phase."""
 
     phase: int
-    box: Box
+    box: StateBoxes
 
 
-class Step(NamedTuple):
+class ControlledStep(NamedTuple):
     """The one case that a control takes from a box, the formulas on that box, and where it leads."""
 
-    case: Case
+    case: MoveCase
     boxes: OnBoxes
-    after: Place
+    after: PhaseBox
 
 
 class Trap(NamedTuple):
     """``control``, so many ``steps`` in a row, is a contraction of the ``place`` into itself."""
 
-    place: Place
-    control: Control
+    place: PhaseBox
+    control: NoiseControl
     steps: int
 
 
@@ -83,18 +84,18 @@ def _can_set_signal(cased: CasedMap) -> bool:
     return bool(np.isfinite(bounds).all() and not bounds[:, 1:-1].any())
 
 
-def take(cased: CasedMap, place: Place, control: Control) -> Step | None:
+def take(cased: CasedMap, place: PhaseBox, control: NoiseControl) -> ControlledStep | None:
     """None unless the control is possible on the whole box, and takes one case there."""
     moves = cased.moves_from(place.phase)
     move, boxes = moves[control.move % len(moves)], cased.on(place.box, _around(control.value))
     if boxes.bounds(move.probability).low > 0:
         for case in move.on_signal if control.is_signal else move.on_noise:
             if case.truths(boxes).sure:
-                return Step(case, boxes, Place(case.phase, cased.image(case, boxes)))
+                return ControlledStep(case, boxes, PhaseBox(case.phase, cased.image(case, boxes)))
     return None
 
 
-def walk(cased: CasedMap, place: Place, controls: Sequence[Control]) -> Iterator[Step]:
+def walk(cased: CasedMap, place: PhaseBox, controls: Sequence[NoiseControl]) -> Iterator[ControlledStep]:
     """The steps, for as long as each takes one case."""
     for control in controls:
         if (step := take(cased, place, control)) is None:
@@ -109,7 +110,7 @@ def _scale(cased: CasedMap) -> float:
 
 def traps(cased: CasedMap) -> Iterator[Trap]:
     """A few traps, each around the end of a path under one control."""
-    if not all(is_continuous(move.shift, cased.symbols[1:]) for move in cased.moves):
+    if not all(shape_in(move.shift, cased.symbols[1:]) <= Shape.KINKED for move in cased.moves):
         return
     reals = [
         x.coordinate_of(inside(real)) for x, real in zip(cased.coordinates.charts, cased.reals, strict=True)
@@ -118,12 +119,12 @@ def traps(cased: CasedMap) -> Iterator[Trap]:
     values = [(x * _scale(cased), True) for x in (-4, 4, -32, 32, 0) if _can_set_signal(cased)]
     values += [(x, False) for x in possible_draws(cased, quantiles(cased.noise, [0.5, 0.02, 0.98, 0.3, 0.7]))]
     choices = range(min(max(len(cased.moves_from(phase)) for phase in range(cased.phases)), 8))
-    controls = (Control(move, *value) for value, move in product(values, choices))
-    found = (_trap(cased, Place(0, Box(start, start)), control) for control in controls)
+    controls = (NoiseControl(move, *value) for value, move in product(values, choices))
+    found = (_trap(cased, PhaseBox(0, StateBoxes(start, start)), control) for control in controls)
     yield from islice(filter(None, found), _MOST_TRAPS)
 
 
-def _trap(cased: CasedMap, start: Place, control: Control) -> Trap | None:
+def _trap(cased: CasedMap, start: PhaseBox, control: NoiseControl) -> Trap | None:
     path = [step.after for step in walk(cased, start, [control] * _SETTLING_STEPS)]
     names = [(place.phase, place.box.low[0]) for place in path]
     periods = (p for p in range(1, _LONGEST_CYCLE + 1) if names[-p:] == names[-2 * p : -p])
@@ -134,8 +135,8 @@ def _trap(cased: CasedMap, start: Place, control: Control) -> Trap | None:
     # A bounded real may contract slowly, so the trap holds all of it if it can.
     widths = (np.r_[0, np.where(is_bounded & whole, np.inf, r)] for whole in (True, False) for r in _RADII)
     for sides in map(np.array, dict.fromkeys(map(tuple, widths))):
-        box = Box(*np.clip([centre - sides, centre + sides], *cased.limits))
-        steps = list(walk(cased, Place(phase, box), [control] * period * (len(cased.reals) + 2)))
+        box = StateBoxes(*np.clip([centre - sides, centre + sides], *cased.limits))
+        steps = list(walk(cased, PhaseBox(phase, box), [control] * period * (len(cased.reals) + 2)))
         for count in range(period, len(steps) + 1, period):
             end = steps[count - 1].after
             if end.phase == phase and (box.low <= end.box.low).all() and (end.box.high <= box.high).all():
@@ -143,11 +144,11 @@ def _trap(cased: CasedMap, start: Place, control: Control) -> Trap | None:
                 with np.errstate(invalid="ignore", over="ignore"):
                     stretch = reduce(lambda before, now: now @ before * (1 + 1e-12), stretches)
                 if contracting_weights(stretch) is not None:
-                    return Trap(Place(phase, box), control, count)
+                    return Trap(PhaseBox(phase, box), control, count)
     return None
 
 
-def can_steer(cased: CasedMap, sizes: np.ndarray, target: Place | None) -> bool:
+def can_steer(cased: CasedMap, sizes: np.ndarray, target: PhaseBox | None) -> bool:
     """Whether controls lead to the target from all states whose reals are within the given sizes.
 
     The number of steps is bounded while the level is. Without a target, any bounded set of the reals will do.
@@ -159,7 +160,7 @@ def can_steer(cased: CasedMap, sizes: np.ndarray, target: Place | None) -> bool:
     for fineness in (4, *(x for x in (12, 32, 2048) if (2 * x) ** count <= 4096)):
         cuts = [_cuts(cased, axis, sizes[axis - 1], fineness, target) for axis in range(1, count + 1)]
         with suppress(AnalysisError):
-            grid = Grid.cut(cased, origin, int(2 * cased.reach), cuts)
+            grid = CellGrid.cut(cased, origin, int(2 * cased.reach), cuts)
             low, high = grid.all_boxes
             if target is None:
                 won = np.isfinite(low + high)[:, unbounded_axes(cased)].all(axis=1)
@@ -172,7 +173,7 @@ def can_steer(cased: CasedMap, sizes: np.ndarray, target: Place | None) -> bool:
     return False
 
 
-def _cuts(cased: CasedMap, axis: int, size: float, fineness: int, target: Place | None) -> np.ndarray:
+def _cuts(cased: CasedMap, axis: int, size: float, fineness: int, target: PhaseBox | None) -> np.ndarray:
     """Cuts that are close together near 0, and ever further apart away from it."""
     low, high = cased.limits.low[axis], cased.limits.high[axis]
     end = (
@@ -184,7 +185,7 @@ def _cuts(cased: CasedMap, axis: int, size: float, fineness: int, target: Place 
     return np.r_[marks, even, [] if target is None else [corner[axis] for corner in target.box]]
 
 
-def _trials(cased: CasedMap, grid: Grid) -> Iterator[tuple[CasedMove, Sequence[Case], Bounds]]:
+def _trials(cased: CasedMap, grid: CellGrid) -> Iterator[tuple[CasedMove, Sequence[MoveCase], Bounds]]:
     draws = quantiles(cased.noise, [1e-4, 0.02, 0.25, 0.5, 0.75, 0.98, 1 - 1e-4])
     signals = _scale(cased) * np.array([-32, -4, -1, 0, 0.5, 1, 4, 32])
     if not (by_signal := _can_set_signal(cased)):
@@ -197,10 +198,10 @@ def _trials(cased: CasedMap, grid: Grid) -> Iterator[tuple[CasedMove, Sequence[C
             yield move, move.on_signal, _around(signals)
 
 
-def _winning(cased: CasedMap, grid: Grid, won: np.ndarray) -> np.ndarray:
+def _winning(cased: CasedMap, grid: CellGrid, won: np.ndarray) -> np.ndarray:
     """The cells from which some control leads to a cell that has won already, whatever the state in them."""
     trials = list(_trials(cased, grid))
-    landings = Landings(cased, grid, [trial[1:] for trial in trials])
+    landings = CellLandings(cased, grid, [trial[1:] for trial in trials])
     count, boxes, rows, columns = len(grid.boxes.low), cased.on(grid.boxes), [], []
     for (move, _, _), chosen in zip(trials, landings.chosen, strict=True):
         cells = np.flatnonzero(np.broadcast_to(boxes.bounds(move.probability).low > 0, count))

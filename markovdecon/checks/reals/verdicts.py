@@ -1,6 +1,7 @@
 """Drift and ergodicity for processes with several reals, an unbounded one, or no density."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,11 @@ from markovdecon.checks.claims import (
     DRIFT,
     ERGODIC,
 )
+from markovdecon.checks.provers import GivenFunction
 from markovdecon.checks.reals.cases import cased_map
 from markovdecon.checks.reals.contraction import Contraction, abrupt_condition, contraction
 from markovdecon.checks.reals.drift import reals_drift
+from markovdecon.checks.reals.given import given_drift
 from markovdecon.checks.reals.growth import unbounded_axes
 from markovdecon.checks.reals.smoothing import small_set
 from markovdecon.checks.reals.steering import can_steer, traps
@@ -44,6 +47,22 @@ def drift_of_reals(kernel: DescribedForm, epsilon: sp.Expr | None = None) -> Ver
             f"b = {certificate.b} and C = {{{certificate.region}}}, by interval arithmetic on cells."
         )
         return Verdict(DRIFT, "proved", reason, certificate)
+
+    return rigorously(DRIFT, kernel, check)
+
+
+def drift_of_given(kernel: DescribedForm, function: GivenFunction, epsilon: sp.Expr | None) -> Verdict:
+    def check() -> Verdict:
+        if (found := given_drift(kernel, function.formula, epsilon)) is None:
+            return Verdict(
+                DRIFT, "undecided", f"For V = {function.written}, no bound on ΔV was sharp enough."
+            )
+        inside = "all the states" if found.region == sp.true else f"{{{found.region}}}"
+        reason = (
+            f"For V = {function.written}: ΔV ≤ -ε + b·1_C everywhere, with ε = {found.epsilon}, "
+            f"b = {found.b} and C = {inside}, by interval arithmetic on cones."
+        )
+        return Verdict(DRIFT, "proved", reason, replace(found, function=function.written))
 
     return rigorously(DRIFT, kernel, check)
 
@@ -99,7 +118,7 @@ def _ergodic(kernel: DescribedForm, drift: Verdict, sizes: np.ndarray) -> Verdic
     cased = cased_map(kernel)
     if not drift:
         return by_theorem(ERGODIC, "a drift theorem", drift)
-    doubt = "no point was found that the moves and the noise can lead to from everywhere"
+    lack = "no point was found that the moves and the noise can lead to from everywhere"
     for trap in traps(cased):
         if not can_steer(cased, sizes, trap.place):
             continue
@@ -113,8 +132,8 @@ def _ergodic(kernel: DescribedForm, drift: Verdict, sizes: np.ndarray) -> Verdic
         shrinking = contraction(kernel, cased) if is_compact else "C is not bounded"
         if isinstance(shrinking, Contraction):
             return _by_contraction(drift, reached, shrinking)
-        doubt = f"no density was found, and {shrinking}"
-    return Verdict(ERGODIC, "undecided", f"No proof was found: {doubt}.", premises=(drift,))
+        lack = f"no density was found, and {shrinking}"
+    return Verdict(ERGODIC, "undecided", f"No proof was found: {lack}.", premises=(drift,))
 
 
 def _by_contraction(drift: Verdict, reached: Verdict, shrinking: Contraction) -> Verdict:
@@ -138,8 +157,8 @@ def convergence_of_errors(kernel: DescribedForm, ergodic: Verdict, decisions: It
         if isinstance(ergodic.certificate, Contraction):
             cased, formulas = cased_map(kernel), list(decisions)
             for shift in {move.shift for move in kernel.description.substituted().moves}:
-                if doubt := abrupt_condition(formulas, shift, cased):
-                    reason = f"The probability of an error was not shown to be continuous: {doubt}."
+                if lack := abrupt_condition(formulas, shift, cased):
+                    reason = f"The probability of an error was not shown to be continuous: {lack}."
                     return Verdict(ERRORS_CONVERGE, "undecided", reason)
         reason = "The probability of an error is among the functions whose means converge."
         return Verdict(ERRORS_CONVERGE, "proved", reason)

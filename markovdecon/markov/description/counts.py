@@ -1,6 +1,7 @@
 """The families of random counts, each with its probabilities, its moments and a way to draw it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +11,14 @@ from flint import arb
 from markovdecon.errors import AccuracyError
 from markovdecon.intervals.balls import ball_function, constant_ball
 from markovdecon.markov.description.draws import Count, NoMomentError
+from markovdecon.markov.description.series import convergence
+from markovdecon.symbolic.functions import Shape, shape_in
 from markovdecon.symbolic.time_limits import remembered, within
 
+# Drawing a value walks through the masses, at some microseconds each.
 _LONGEST_SEARCH = 1_000_000
+# So many terms are added one by one within the time that a sum is given.
+_MOST_TERMS = 1000
 
 
 class Poisson(Count):
@@ -235,18 +241,23 @@ def _series(count: ByFormula, order: int, base: sp.Expr) -> sp.Expr:
 
 @remembered(256)
 def _closed_form(count: ByFormula, order: int, base: sp.Expr) -> sp.Expr | None:
-    """sympy's sum. It may continue a divergent series analytically, so convergence is established apart."""
-    term = count.symbol**order * base**count.symbol * count.parameters[2]
-    series = sp.Sum(term, (count.symbol, count.lower, count.upper))
+    """sympy's sum, if the series is proved to converge and has no cases, which sympy may get wrong."""
+    value, term = count.symbol, count.symbol**order * base**count.symbol * count.parameters[2]
 
     def summed() -> sp.Expr | None:
-        try:
-            if count.upper == sp.oo and not series.free_symbols and not series.is_convergent():
-                return sp.oo
-            total = sp.expand_func(series.doit())
-        except (NotImplementedError, TypeError, ValueError, sp.PolynomialError):
+        converges = convergence(term, value) if count.upper == sp.oo else sp.true
+        if converges is None or converges == sp.false:
+            return None if converges is None else sp.oo
+        if count.upper.is_Integer and count.upper - count.lower <= _MOST_TERMS:
+            return sp.Add(*(term.subs(value, k) for k in range(count.lower, count.upper + 1)))
+        if shape_in(term, [value]) != Shape.ANALYTIC:
             return None
+        total = sp.expand_func(sp.summation(term, (value, count.lower, count.upper)))
         total = total.replace(lambda node: isinstance(node, sp.Sum), lambda _: sp.nan)
-        return None if total.has(sp.hyper, sp.oo, sp.zoo) or total == sp.nan else total
+        if total.has(sp.hyper, sp.oo, sp.zoo) or total == sp.nan:
+            return None
+        return sp.Piecewise((total, converges), (sp.nan, True))
 
-    return within(3, summed)
+    with suppress(NotImplementedError, TypeError, ValueError, sp.PolynomialError):
+        return within(3, summed)
+    return None

@@ -23,12 +23,14 @@ from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.explicit.matrices import ExactMatrix, FloatMatrix
 from markovdecon.markov.spans import PROOF_BITS
 from markovdecon.symbolic.conditions import with_conditions
+from markovdecon.symbolic.functions import SWITCHED
 from markovdecon.symbolic.identities import is_zero
 from markovdecon.symbolic.time_limits import within
 from markovdecon.symbolic.unknowns import at_typical_values, sample_values
 
 # Floats that were typed or read from a file may have no more digits than this.
 _TYPED = 1e-9
+# For all the cycles together. Beyond it the verdict is "supported", rather than a long wait.
 _SECONDS = 20
 Pair = tuple[int, int]
 
@@ -149,7 +151,7 @@ def _all_cycles_balance(matrix: ExactMatrix, members: np.ndarray) -> bool:
 def _edge_ratio(there: sp.Expr, back: sp.Expr) -> sp.Expr:
     """The ratio of the two directions, without cases if it is the same in all, as in Metropolis's chain."""
     ratio = sp.S(there) / sp.S(back)
-    if not ratio.has(sp.Min, sp.Max, sp.Abs, sp.Piecewise):
+    if not ratio.has(*SWITCHED):
         return ratio
     values = next(sample_values(ratio.free_symbols), {})
     one_case = with_conditions(ratio).replace(

@@ -4,24 +4,30 @@ import numpy as np
 from scipy import sparse
 
 from markovdecon.errors import AccuracyError, AnalysisError
+from markovdecon.markov.explicit.spectrum import second_modulus
 
+# The matrix then takes 200 MB, and its eigenvalues a minute or two.
 MOST_DENSE_STATES = 5000
 
 
-def _dense(matrix: sparse.csr_array) -> np.ndarray:
+def _require_small(matrix: sparse.csr_array) -> None:
     if matrix.shape[0] > MOST_DENSE_STATES:
         raise AnalysisError(f"this needs a dense matrix, and the limit is {MOST_DENSE_STATES:,} states")
+
+
+def _dense(matrix: sparse.csr_array) -> np.ndarray:
+    _require_small(matrix)
     return matrix.toarray()
 
 
 def spectral_gap(matrix: sparse.csr_array, reversible: bool) -> float:
-    """1 - |λ₂|, to about 1e-15 in absolute terms."""
-    dense = _dense(matrix)
+    """1 - |λ₂|. It is refused where rounding could move it by more than 1e-7."""
+    _require_small(matrix)
+    if not reversible or matrix.shape[0] == 1:
+        return 1 - second_modulus(matrix)
     # A reversible chain has a symmetric form, whose eigenvalues are well conditioned.
-    spectrum = (
-        np.linalg.eigvalsh(np.sqrt(dense) * np.sqrt(dense.T)) if reversible else np.linalg.eigvals(dense)
-    )
-    return 1.0 if len(spectrum) == 1 else float(1 - np.sort(np.abs(spectrum))[-2])
+    roots = np.sqrt(matrix.toarray())
+    return float(1 - np.sort(np.abs(np.linalg.eigvalsh(roots * roots.T)))[-2])
 
 
 def small_gap(fundamental: np.ndarray) -> float:

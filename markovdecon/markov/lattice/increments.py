@@ -20,6 +20,7 @@ from markovdecon.markov.lattice.form import LatticeForm, Point
 from markovdecon.markov.lattice.offsets import balancing_offset, second_offset
 from markovdecon.markov.on_spans import exactly_at, in_class, is_defined, on_span, pattern_length, ranges_on
 from markovdecon.markov.spans import FAR, Block, Span, Tail
+from markovdecon.symbolic.slopes import constant_slope
 
 __all__ = ["LatticeIncrements", "in_class", "on_span", "pattern_length", "ranges_on"]
 
@@ -124,7 +125,7 @@ class LatticeIncrements(Increments):
         (targets, unlisted), now = chain.listed_row(point, most), value(point)
         ball = sum((p * (value(to) - now) for to, p in targets.items()), arb(0))
         if not unlisted.is_zero():
-            return ball + arb(0, 1) * (chain.unlisted_mean(self.function, point, most) + unlisted * now)
+            return ball + arb(0, 1) * (chain.unlisted_mean(self.function, point, most) + unlisted * abs(now))
         if ball.is_finite() and not ball.is_exact() and not chain.varying[phase]:
             number = exactly_at(self._fixed[phase], chain.level, level)
             return constant_ball(number) if number is not None and number.is_Rational else ball
@@ -164,7 +165,8 @@ class LatticeIncrements(Increments):
 
 def _has_infinite_mean(move: Transition, side: int) -> bool:
     """Whether the jump is a multiple of one count, plus a constant, and has mean ∞ that way."""
-    if len(move.draws) != 1 or not (slope := move.jump.diff(move.draws[0].symbol)).is_Integer:
+    slope = constant_slope(move.jump, move.draws[0].symbol) if len(move.draws) == 1 else None
+    if slope is None or not slope.is_Integer:
         return False
     with suppress(AnalysisError):
         return bool(side * slope > 0 and move.draws[0].moment(1) == sp.oo)

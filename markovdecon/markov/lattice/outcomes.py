@@ -19,12 +19,23 @@ from markovdecon.markov.description.counts import ByFormula, Zeta
 from markovdecon.markov.description.draws import Count, NoMomentError, finite_moment, monomials
 from markovdecon.markov.description.process import Transition
 from markovdecon.markov.on_spans import exactly_at
+from markovdecon.symbolic.functions import KINKS
 
+# Listing so many takes some seconds.
 _MOST_OUTCOMES = 2_000_000
+# What Python computes exactly in whole numbers and Fractions.
 _ARITHMETIC = (
-    sp.Add, sp.Mul, sp.Min, sp.Max, sp.Abs, sp.floor, sp.ceiling, sp.Mod, sp.Piecewise, sp.Tuple, sp.Rational,
-    sp.Symbol, Boolean,
-)  # fmt: skip
+    sp.Add,
+    sp.Mul,
+    *KINKS,
+    sp.floor,
+    sp.ceiling,
+    sp.Mod,
+    sp.Piecewise,
+    sp.Tuple,
+    sp.Rational,
+    Boolean,
+)
 
 
 class Listing(NamedTuple):

@@ -1,15 +1,16 @@
 """Jumps written with sympy.stats variables, as moves that draw counts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import sympy as sp
 
 from markovdecon.errors import InputError
 from markovdecon.markov.description import counts
-from markovdecon.markov.description.draws import Count
+from markovdecon.markov.description.draws import Count, NoMomentError, exact_mean
 from markovdecon.markov.description.process import Transition
 
+# A count with more values is quicker as a draw than as a move for each; more moves take minutes to check.
 _MOST_VALUES, _MOST_MOVES = 64, 4096
 # A variable, as a formula in some counts.
 _Translation = tuple[sp.Expr, list[Count]]
@@ -23,7 +24,8 @@ def random_variables(formula: sp.Basic) -> list[sp.Basic]:
 def with_counts(move: Transition, level: sp.Symbol) -> list[Transition]:
     """The same move, with a variable of few values replaced by each in turn, and any other by counts."""
     moves = []
-    for part in _by_values(move):
+    jump = move.jump.replace(_is_statistic, lambda node: _evaluated(node, level))
+    for part in _by_values(replace(move, jump=jump)):
         moves.append(_counted(part, level))
         if len(moves) > _MOST_MOVES:
             raise InputError(f"the jump {move.jump} has over {_MOST_MOVES:,} cases")
@@ -39,30 +41,75 @@ def _law(variable: sp.Basic) -> tuple[str, sp.Basic]:
     return type(law).__name__.replace("Distribution", ""), law
 
 
-def _table(variable: sp.Basic) -> dict[sp.Expr, sp.Expr] | None:
-    """The probabilities of all its values, if they are few and do not depend on the state."""
+def _table(variable: sp.Basic) -> list[tuple[sp.Expr, sp.Expr]] | None:
+    """All its values with their probabilities, if they are few.
+
+    They come from the law's parameters. sympy's own table loses mass at a state where two values coincide.
+    """
     family, law = _law(variable)
     if not hasattr(law, "pmf") or not hasattr(law, "dict") or random_variables(law):
         return None
-    if family in ("Binomial", "Die") and not (law.args[0].is_Integer and law.args[0] <= _MOST_VALUES):
+    match family, law.args:
+        case "Binomial" | "Die", (size, *_) if not (size.is_Integer and size <= _MOST_VALUES):
+            return None
+        case "Bernoulli", (success, gain, loss):
+            return [(gain, success), (loss, 1 - success)]
+        case "Binomial", (n, success, gain, loss):
+            chances = (sp.binomial(n, k) * success**k * (1 - success) ** (n - k) for k in range(n + 1))
+            return [(k * gain + (n - k) * loss, chance) for k, chance in enumerate(chances)]
+        case "DiscreteUniform", values:
+            return [(value, sp.Rational(1, len(values))) for value in values]
+        case "FiniteHandmade", (table,):
+            return _normalised(variable, list(table.items()))
+    if not isinstance(law.set, set | sp.FiniteSet | sp.Range) or sp.Tuple(*_members(law.set)).free_symbols:
         return None
-    if not isinstance(law.set, set | sp.FiniteSet | sp.Range) or getattr(law.set, "free_symbols", None):
-        return None
-    table = dict(law.dict) if isinstance(law.dict, dict | sp.Dict) else {k: law.pmf(k) for k in law.set}
-    total = sp.Add(*table.values())
+    return _normalised(variable, [(sp.S(k), sp.expand_func(law.pmf(k))) for k in law.set])
+
+
+def _members(values: Iterable[sp.Expr]) -> Iterable[sp.Expr]:
+    return values.args if isinstance(values, sp.Range) else values
+
+
+def _normalised(variable: sp.Basic, table: list[tuple[sp.Expr, sp.Expr]]) -> list[tuple[sp.Expr, sp.Expr]]:
+    """Floats that were typed may miss a total of 1 in their last digits."""
+    total = sp.Add(*(chance for _, chance in table))
     if total.is_number and abs(total - 1) > 1e-9:
         raise InputError(f"the probabilities of {variable} add up to {total}, not to 1")
-    return {sp.S(k): sp.expand_func(p) / (total if total.is_number else 1) for k, p in table.items()}
+    return [(value, chance / total) for value, chance in table] if total.is_number else table
 
 
 def _by_values(move: Transition) -> Iterator[Transition]:
     for variable in random_variables(move.jump):
         if (table := _table(variable)) is not None:
-            for value, chance in table.items():
+            for value, chance in table:
                 jump = move.jump.xreplace({variable: value})
                 yield from _by_values(replace(move, probability=move.probability * chance, jump=jump))
             return
     yield move
+
+
+def _is_statistic(node: sp.Basic) -> bool:
+    return type(node).__module__ == "sympy.stats.symbolic_probability"
+
+
+def _evaluated(statistic: sp.Expr, level: sp.Symbol) -> sp.Expr:
+    """An Expectation, a Variance or the like. It is a number, whatever its variables are drawn to be."""
+    from sympy import stats
+
+    if isinstance(statistic, stats.Probability) and len(statistic.args) == 1:
+        formula = sp.Piecewise((1, statistic.args[0]), (0, True))
+    elif isinstance(statistic, stats.Expectation) and len(statistic.args) == 1:
+        (formula,) = statistic.args
+    elif not isinstance(statistic, stats.Expectation | stats.Probability):
+        in_means = statistic.rewrite(stats.Expectation)
+        return in_means.replace(_is_statistic, lambda node: _evaluated(node, level))
+    else:
+        raise InputError(f"a jump cannot hold the conditional {statistic}; put its value in its place")
+    try:
+        parts = with_counts(Transition((), sp.S.One, (), jump=formula), level)
+        return sp.expand(sp.Add(*(part.probability * exact_mean(part.jump, part.draws) for part in parts)))
+    except NoMomentError as error:
+        raise InputError(f"a jump holds {statistic}, which was not found: {error}") from error
 
 
 def _counted(move: Transition, level: sp.Symbol) -> Transition:

@@ -6,20 +6,26 @@ from contextlib import suppress
 from functools import partial
 
 import sympy as sp
+from flint import arb
 
 from markovdecon.errors import AnalysisError, InputError
+from markovdecon.intervals.balls import ball_function, tight_ball
 from markovdecon.intervals.precision import working_precision
 from markovdecon.intervals.ranges import Range, between
 from markovdecon.intervals.signs import is_positive
 from markovdecon.markov.description.counts import ByFormula
 from markovdecon.markov.description.draws import Count, NoMomentError
 from markovdecon.markov.description.process import Transition
+from markovdecon.markov.description.space import Phase
 from markovdecon.markov.jump_means import Case, cases_on, landing_range, supports
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.on_spans import exactly_at, in_class, is_defined, on_span, pattern_length, ranges_on
 from markovdecon.markov.spans import FAR, PROOF_BITS, Block, Span, Tail
+from markovdecon.symbolic.functions import is_whole
 from markovdecon.symbolic.time_limits import remembered, within
+from markovdecon.symbolic.unknowns import Unknown
 
+# Each block costs some milliseconds of sympy; a short one is quicker level by level.
 _MOST_BLOCKS, _SHORT_BLOCK = 200, 32
 
 # What is claimed of a span, in words, and its proof.
@@ -35,17 +41,18 @@ def unproved_validity(chain: LatticeForm) -> str | None:
     with working_precision(PROOF_BITS):
         if chain.parameters:
             refuse_for_all_parameters(chain)
-        doubts, tails = [], []
+        assumptions, tails = [], []
         for side in chain.levels.sides:
-            if (doubt := _doubt(chain, Tail(side, FAR))) is None:
-                tails.append(next(tail for tail in chain.levels.tails(side) if not _doubt(chain, tail)))
+            if (assumed := _assumption(chain, Tail(side, FAR))) is None:
+                tails.append(next(tail for tail in chain.levels.tails(side) if not _assumption(chain, tail)))
                 continue
             tails.append(Tail(side, chain.levels.tail_start(side) + 1024))
-            doubts.append(f"{doubt} where {chain.notation.describe_tail(tails[-1])}")
+            assumptions.append(f"{assumed} where {chain.notation.describe_tail(tails[-1])}")
             for level in (side * (tails[-1].start + int(1.3**k)) for k in range(160)):
-                _doubt(chain, Block(level, level))
-        doubts += _doubts_on(chain, chain.levels.between(tails))
-        return next(iter([*doubts, *_doubts_of_totals(chain)]), None)
+                if not (chain.parameters or chain.has_unknowns):
+                    chain.check_level(level)
+        assumptions += _assumptions_on(chain, chain.levels.between(tails))
+        return next(iter([*assumptions, *_assumed_totals(chain)]), None)
 
 
 def refuse_for_all_parameters(chain: LatticeForm) -> None:
@@ -68,7 +75,7 @@ def refuse_for_all_parameters(chain: LatticeForm) -> None:
                 raise InputError(f"{place}, the jumps' probabilities add up to {total}, more than 1")
 
 
-def _doubts_on(chain: LatticeForm, core: Block) -> Iterator[str]:
+def _assumptions_on(chain: LatticeForm, core: Block) -> Iterator[str]:
     """Bisect the levels. Single ones are evaluated, which finds a witness if there is one."""
     pending = [core]
     for _ in range(_MOST_BLOCKS):
@@ -76,18 +83,18 @@ def _doubts_on(chain: LatticeForm, core: Block) -> Iterator[str]:
             return
         block = pending.pop()
         if block.size <= _SHORT_BLOCK:
-            found = ((level, _doubt(chain, Block(level, level))) for level in block.levels())
-            yield from (f"{doubt} at {chain.level} = {level}" for level, doubt in found if doubt)
-        elif doubt := _doubt(chain, block):
+            found = ((level, _assumption(chain, Block(level, level))) for level in block.levels())
+            yield from (f"{assumed} at {chain.level} = {level}" for level, assumed in found if assumed)
+        elif assumed := _assumption(chain, block):
             if chain.parameters or chain.has_unknowns:
-                yield doubt
+                yield assumed
                 return
             pending += block.halves()[::-1]
     if pending:
         yield f"the moves are valid for {chain.level} from {pending[-1].lower} to {pending[0].upper}"
 
 
-def _doubts_of_totals(chain: LatticeForm) -> Iterator[str]:
+def _assumed_totals(chain: LatticeForm) -> Iterator[str]:
     draws = {draw for moves in chain.varying.values() for move in moves for draw in move.draws}
     for draw in (draw for draw in draws if isinstance(draw, ByFormula)):
         excess = None
@@ -99,10 +106,10 @@ def _doubts_of_totals(chain: LatticeForm) -> Iterator[str]:
             yield f"the probabilities of {draw.symbol.name} add up to 1"
 
 
-def _doubt(chain: LatticeForm, span: Span) -> str | None:
+def _assumption(chain: LatticeForm, span: Span) -> str | None:
     if isinstance(span, Block) and span.size == 1 and not (chain.parameters or chain.has_unknowns):
         chain.check_level(span.lower)
-        if chain.has_bounded_jumps:
+        if chain.has_bounded_jumps and _is_plainly_valid(chain, span.lower):
             return None
     for words, holds in _SpanClaims(chain, span).claims():
         with suppress(AnalysisError):
@@ -110,6 +117,24 @@ def _doubt(chain: LatticeForm, span: Span) -> str | None:
                 continue
         return words
     return None
+
+
+def _is_plainly_valid(chain: LatticeForm, level: int) -> bool:
+    """Whether balls show it. They cannot tell a total of 1 from one a little above, but its formula may."""
+    tolerance = arb(chain.description.tolerance)
+
+    def ball(formula: sp.Expr) -> arb:
+        return ball_function(formula, (chain.level,))((arb(level),))
+
+    def is_valid(phase: Phase) -> bool:
+        rates = {step: ball(rate) for step, rate in chain.fixed[phase].items()}
+        stay = all(abs(p) <= tolerance for (_, jump), p in rates.items() if level + jump not in chain.levels)
+        spare = ball(1 - sp.Add(*chain.fixed[phase].values()))
+        return stay and all(p >= -tolerance for p in (*rates.values(), spare))
+
+    with suppress(AnalysisError):
+        return all(map(is_valid, chain.phases))
+    return False
 
 
 def _allowed_values(symbol: sp.Symbol) -> Range:
@@ -163,7 +188,7 @@ class _SpanClaims:
         plain, whole = self._plain(formula), sp.Dummy(integer=True)
         length = pattern_length([plain], self._level)
         values = (plain.subs(self._level, length * whole + residue) for residue in range(length))
-        return all(value.is_integer for value in values)
+        return all(value.is_integer or is_whole(value) for value in values)
 
     def _is_probability(self, formula: sp.Expr) -> bool:
         return all(self._not_negative(x + self._tolerance, {}) for x in self._classes(formula))
@@ -175,6 +200,9 @@ class _SpanClaims:
                 return False
             if any(found.low[0] >= 0 for found in ranges_on(plain, self._level, self._span)):
                 return True
+        if plain.is_number and not plain.has(Unknown):
+            # sympy takes the sign of a number from a few digits of it.
+            return bool(tight_ball(plain, self._level, 0) >= 0)
         known = self._known | others
         return bool(plain.is_nonnegative or is_positive(plain, known, arithmetic) or sp.expand(plain) == 0)
 
