@@ -124,7 +124,7 @@ def _majorant(node: sp.Expr, sizes: dict[sp.Symbol, _Size]) -> sp.Expr:
         return exact_value(most)
     if isinstance(node, sp.Piecewise):
         return sp.Add(*(_majorant(value, sizes) for value, _ in node.args))
-    if isinstance(node, (*KINKS, sp.floor, sp.ceiling)):
+    if node.func in (*KINKS, sp.floor, sp.ceiling):
         return int(isinstance(node, sp.floor | sp.ceiling)) + sp.Add(
             *(_majorant(x, sizes) for x in node.args)
         )

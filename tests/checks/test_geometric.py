@@ -358,6 +358,6 @@ def test_reading_a_certificate():
 
 
 def test_the_direct_test_catches_a_false_rate():
-    model = measuring.Model(measuring.sparse.csr_array([[0.9, 0.1], [0.3, 0.7]]), np.zeros(2))
+    model = measuring.MatrixModel(measuring.sparse.csr_array([[0.9, 0.1], [0.3, 0.7]]), np.zeros(2))
     assert not measuring.contradicts(model, Decay(0.4, np.log(2), sp.S.One, ""))
     assert measuring.contradicts(model, Decay(0.5, np.log(2), sp.S.One, ""))

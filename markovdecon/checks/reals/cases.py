@@ -6,7 +6,7 @@ may occur, and where each of them leads.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
@@ -195,7 +195,9 @@ def slope_on(formula: sp.Expr, symbol: sp.Symbol, boxes: OnBoxes) -> Bounds:
         return Bounds.of(-np.inf, np.inf)
     (low, high), is_unbroken = boxes.bounds(_derivative(formula, symbol)), np.array(True)
     for clause in clauses_on(formula, symbol):
-        is_unbroken = is_unbroken & reduce(np.logical_or, (boxes.truths(x).sure for x in clause), False)
+        is_unbroken = is_unbroken & np.any(
+            np.broadcast_arrays(False, *(boxes.truths(x).sure for x in clause)), axis=0
+        )
     return Bounds(np.where(is_unbroken, low, -np.inf), np.where(is_unbroken, high, np.inf))
 
 

@@ -9,7 +9,7 @@ noise is exact; any other is bounded on pieces of the noise.
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache, partial, reduce
 from itertools import islice, product
 from typing import NamedTuple
 
@@ -363,14 +363,14 @@ def given_drift(
 def geometric_drift(kernel: DescribedForm, function: sp.Expr) -> tuple[float, float] | None:
     """λ < 1 and b for which PV ≤ λV + b, if V ≥ 0."""
     ratios = _StepMeans(kernel, function, lambda before, after: after / before)
-    for factor in _FACTORS:
-        far = ratios.far_cover(
-            lambda part, goal=factor: ratios.least_value(part) > 0 and ratios.most(part) <= goal
-        )  # type: ignore[misc]
-        if far is not None:
-            means = _StepMeans(
-                kernel, function, lambda before, after, kept=factor: after - sp.Rational(kept) * before
-            )  # type: ignore[misc]
-            excess = means.most_within(far[0], arb(0))
-            return None if excess is None else (factor, max(float_above(excess), 0.0))
-    return None
+
+    def shrinks(factor: float, part: _Part) -> bool:
+        return ratios.least_value(part) > 0 and ratios.most(part) <= factor
+
+    covers = ((factor, ratios.far_cover(partial(shrinks, factor))) for factor in _FACTORS)
+    factor, far = next(((factor, far) for factor, far in covers if far), (1.0, None))
+    if far is None:
+        return None
+    means = _StepMeans(kernel, function, lambda before, after: after - sp.Rational(factor) * before)
+    excess = means.most_within(far[0], arb(0))
+    return None if excess is None else (factor, max(float_above(excess), 0.0))
