@@ -203,7 +203,8 @@ def _one_way(skeletons: Iterator[Skeleton]) -> Verdict | None:
     for skeleton in skeletons:
         steps, possible = skeleton.steps, cache(skeleton.steps.possible)
         for source, target in sorted(
-            skeleton.graph.out_edges(skeleton.hub), key=lambda edge: (abs(edge[0][1]), edge)
+            ((x, y) for x, y in skeleton.graph.edges() if x in skeleton.hub),
+            key=lambda edge: (abs(edge[0][1]), edge),
         ):
             (node, level), (to, height) = source, target
             if (to, node, level - height) not in possible(skeleton.span_of(height), height % steps.length):

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
-import networkx as nx
 import numpy as np
 import sympy as sp
 from flint import arb
@@ -140,6 +139,9 @@ def _with_line_model(chain: LatticeForm, decay: Decay, line: BirthDeath) -> Foun
 
 def _balance_on(chain: LatticeForm, window: Block) -> Verdict:
     """Kolmogorov's criterion on the cycles within a window, for an irreducible chain."""
+    # It takes a tenth of a second to import, and most analyses have no need of it.
+    import networkx as nx
+
     is_rounded = chain.description.tolerance > 0
     # Each probability may be off by this factor, if it comes from a rounded float.
     rounding_factor = arb(1, max(100 * chain.description.tolerance, 1e-9) if is_rounded else 0)

@@ -13,7 +13,7 @@ from markovdecon.checks.families.described import Described
 from markovdecon.checks.families.lyapunov import LyapunovProvers
 from markovdecon.checks.lyapunov.drift import drift_on_levels
 from markovdecon.checks.provers import GivenFunction
-from markovdecon.checks.reachability.skeleton import LevelSteps, Place, Quotient, Skeleton, cuts, period_of
+from markovdecon.checks.reachability.skeleton import LevelSteps, Place, Quotient, Skeleton, cuts
 from markovdecon.checks.verdict import Verdict, by_theorem, rigorously
 from markovdecon.checks.wording import never_meet
 from markovdecon.errors import AnalysisError
@@ -119,7 +119,7 @@ class LevelProvers(LyapunovProvers[Described]):
     def _aperiodicity(self) -> Verdict:
         for skeleton, group in groupby(self.anchors(), key=lambda anchor: anchor[0]):
             place = next(group)[1]
-            if period_of(skeleton.graph.subgraph(skeleton.hub).copy()) == 1:
+            if skeleton.graph.within(skeleton.hub).period() == 1:
                 reason = (
                     f"Every state leads to {skeleton.steps.describe(place)} or a small set around it, whose "
                     "return times have no common divisor."
@@ -130,12 +130,12 @@ class LevelProvers(LyapunovProvers[Described]):
                 return Verdict(APERIODIC, "proved", reason, small.certificate if small else None)
         skeleton = next(self.skeletons())
         if not self.form.space.real and all(
-            skeleton.graph.has_edge(place, place) for place in skeleton.graph
+            place in skeleton.graph.successors[place] for place in skeleton.graph
         ):
             return Verdict(APERIODIC, "proved", "Every state can stay where it is.")
         quotient = Quotient(skeleton.steps)
         for members in quotient.closed_sets():
-            period, places = period_of(quotient.graph.subgraph(members)), [p for p in members if len(p) == 2]
+            period, places = quotient.graph.within(members).period(), [p for p in members if len(p) == 2]
             if period > 1 and places:
                 place = min(places, key=lambda place: (abs(place[1]), place))
                 reason = (

@@ -11,13 +11,13 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cache, cached_property
 from typing import NamedTuple
 
-import networkx as nx
 import sympy as sp
 from sympy.core.relational import Relational
 
 from markovdecon.errors import AnalysisError
 from markovdecon.markov.description.notation import WrittenState
 from markovdecon.markov.description.space import State
+from markovdecon.markov.digraph import Digraph
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.spans import FAR, Block, Span, Tail
 from markovdecon.symbolic.cells import polynomial_roots
@@ -137,18 +137,17 @@ class Skeleton:
         )
         _require_small(steps, window, core)
         # Only the steps in the first graph repeat along the tails.
-        self._repeating = nx.DiGraph()
-        self._repeating.add_nodes_from(self.places(window))
+        self._repeating = Digraph(self.places(window))
         for level in window.levels():
             edges = self._edges(self.span_of(level), level % steps.length)
-            self._repeating.add_edges_from(
-                ((a, level), (b, level + j)) for a, b, j in edges if level + j in window
+            self._repeating.add(
+                edges=(((a, level), (b, level + j)) for a, b, j in edges if level + j in window)
             )
-        self.graph = self._repeating if process.has_bounded_jumps else self._repeating.copy()
+        self.graph = self._repeating if process.has_bounded_jumps else self._repeating.within(self._repeating)
         for level in () if process.has_bounded_jumps else window.levels():
             edges = self._edges(Block(level, level), level % steps.length)
-            self.graph.add_edges_from(
-                ((a, level), (b, level + j)) for a, b, j in edges if j and level + j in window
+            self.graph.add(
+                edges=(((a, level), (b, level + j)) for a, b, j in edges if j and level + j in window)
             )
 
     def span_of(self, level: int) -> Span:
@@ -162,25 +161,25 @@ class Skeleton:
         end = self.inner.upper if tail.side > 0 else self.inner.lower
         return Block(*sorted((end, end - tail.side * (self._period - 1))))
 
-    def _on(self, tail: Tail) -> nx.DiGraph:
-        return self._repeating.subgraph(x for x in self.graph if x[1] * tail.side >= tail.start).copy()
+    def _on(self, tail: Tail) -> Digraph[Place]:
+        return self._repeating.within(x for x in self.graph if x[1] * tail.side >= tail.start)
 
     def _ways_from(self, level: int, side: int) -> Ways:
         return self._ways(self.span_of(level), level % self.steps.length, side)
 
     def _returning(self, tail: Tail) -> set[Place]:
         """The places of the rim from which a level nearer 0 is reached."""
-        backward, found = self._on(tail).reverse(copy=False), set[Place]()
+        backward, found = self._on(tail).reversed(), set[Place]()
         for level in self.rim(tail).levels():
             nearer = [place for place in backward if (place[1] - level) * tail.side < 0]
             nearer += [(node, level) for node in self._ways_from(level, tail.side).inward]
-            found |= set().union(*nx.bfs_layers(backward, nearer)) & set(self.places(Block(level, level)))
+            found |= backward.reached(nearer) & set(self.places(Block(level, level)))
         return found
 
     def _rising(self, tail: Tail) -> set[Place]:
         """Places from which levels ever further out on a tail are reached."""
         part, rim = self._on(tail), self.places(self.rim(tail))
-        found = {x for x in rim if nx.has_path(part, x, (x[0], x[1] + tail.side * self._period))}
+        found = {x for x in rim if (x[0], x[1] + tail.side * self._period) in part.reached([x])}
         if all(
             (node, level) in found or node in self._ways_from(level, tail.side).outward for node, level in rim
         ):
@@ -191,30 +190,25 @@ class Skeleton:
         """Whether every state leads to levels ever further out, on one of the given sides."""
         rising = [place for tail in self.tails if tail.side in sides for place in self._rising(tail)]
         for tail in self.tails:
-            backward = self._on(tail).reverse(copy=False)
-            found = set().union(*nx.bfs_layers(backward, [place for place in rising if place in backward]))
+            backward = self._on(tail).reversed()
+            found = backward.reached(place for place in rising if place in backward)
             if not (self._returning(tail) | found).issuperset(self.places(self.rim(tail))):
                 return False
-        return set().union(*nx.bfs_layers(self.graph.reverse(copy=False), rising)) >= set(
-            self.places(self.inner)
-        )
+        return self.graph.reversed().reached(rising) >= set(self.places(self.inner))
 
     @cached_property
     def hub(self) -> set[Place]:
         """Places that can be reached from every state at all, and that reach one another. It may be empty."""
         if not all(self._returning(tail).issuperset(self.places(self.rim(tail))) for tail in self.tails):
             return set()
-        inner, classes = set(self.places(self.inner)), nx.condensation(self.graph)
-        for index in reversed(list(nx.topological_sort(classes))):
-            members = classes.nodes[index]["members"]
-            if members & inner:
-                return members if inner <= nx.ancestors(self.graph, min(members)) | members else set()
-        return set()
+        # Among the places that lead to an inner one, each closed class holds an inner one.
+        leading = self.graph.within(self.graph.reversed().reached(self.places(self.inner)))
+        return closed[0] if len(closed := leading.closed_classes()) == 1 else set()
 
     @cached_property
     def reached(self) -> set[Place]:
         """The places that can be reached from the hub."""
-        return self.hub | nx.descendants(self.graph, min(self.hub)) if self.hub else set()
+        return self.graph.reached(self.hub)
 
     def perpetual(self, tail: Tail) -> set[Place]:
         """Reached places on a tail, all of whose shifts outward are reached too."""
@@ -223,14 +217,13 @@ class Skeleton:
             (place for place in self.reached if place in part), key=lambda p: p[1] * tail.side
         ):
             shifted = node, level + tail.side * self._period
-            if (node, level) not in found and shifted in part and nx.has_path(part, (node, level), shifted):
-                found |= nx.descendants(part, (node, level)) | {(node, level)}
+            if (node, level) not in found and shifted in (onward := part.reached([(node, level)])):
+                found |= onward
         if not self.steps.process.has_bounded_jumps and self.reached & self._rising(tail):
             # Far levels are reached. If each leads to all the places one period nearer, then all are.
             rim = self.places(self.rim(tail))
             if all(
-                nx.descendants(part, (node, level + tail.side * self._period)) >= set(rim)
-                for node, level in rim
+                part.reached([(node, level + tail.side * self._period)]) >= set(rim) for node, level in rim
             ):
                 found.update(rim)
         return found
@@ -260,20 +253,20 @@ class Quotient:
                 (node, level) if level in self.window else (node, level % modulus, level > self.window.upper)
             )
 
-        self.graph = nx.DiGraph()
+        self.graph = Digraph[Folded]()
         for level in outer.levels():
             span = next((tail for tail in tails if level * tail.side >= tail.start), Block(level, level))
-            self.graph.add_nodes_from(folded(node, level) for node in range(steps.nodes))
+            self.graph.add(folded(node, level) for node in range(steps.nodes))
             found = [(a, b, level + j) for a, b, j in edges(span, level % steps.length)]
-            self.graph.add_edges_from(
-                (folded(a, level), folded(b, to)) for a, b, to in found if to in process.levels
+            self.graph.add(
+                edges=((folded(a, level), folded(b, to)) for a, b, to in found if to in process.levels)
             )
             side = (level > self.window.upper) - (level < self.window.lower)
             beyond = Tail(side, 1 + max(side * self.window.lower, side * self.window.upper))
             for leap in steps.leaps(beyond if side else Block(level, level), level, modulus):
                 landings = self._landings(leap, outer, modulus)
-                self.graph.add_edges_from(
-                    (folded(leap.source, level), folded(leap.target, to)) for to in landings
+                self.graph.add(
+                    edges=((folded(leap.source, level), folded(leap.target, to)) for to in landings)
                 )
 
     def _landings(self, leap: Leap, outer: Block, modulus: int) -> Iterator[int]:
@@ -292,7 +285,7 @@ class Quotient:
                 yield level
 
     def closed_sets(self) -> list[set[Folded]]:
-        return [set(members) for members in nx.attracting_components(self.graph)]
+        return self.graph.closed_classes()
 
     def separated(self) -> tuple[Place, Place] | None:
         """A place, and one of positive measure that it never reaches."""
@@ -335,9 +328,3 @@ def cuts(steps: LevelSteps) -> Iterator[tuple[int, int]]:
                 )
                 if not any((landing - level) * side > 0 for landing in landings):
                     yield level, level + side
-
-
-def period_of(graph: nx.DiGraph) -> int:
-    """The greatest common divisor of the lengths of the cycles of a strongly connected graph."""
-    depth = nx.single_source_shortest_path_length(graph, next(iter(graph)))
-    return math.gcd(*(depth[a] + 1 - depth[b] for a, b in graph.edges))

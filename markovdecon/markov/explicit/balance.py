@@ -9,7 +9,6 @@ from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-import networkx as nx
 import numpy as np
 import sympy as sp
 from flint import arb
@@ -108,6 +107,9 @@ def _float_imbalance(matrix: FloatMatrix, members: np.ndarray) -> Pair | None:
 
 def _cycles(matrix: ExactMatrix, members: np.ndarray) -> Iterator[list[Pair]]:
     """The steps round each cycle of a basis."""
+    # It takes a tenth of a second to import, and most analyses have no need of it.
+    import networkx as nx
+
     graph = nx.from_scipy_sparse_array(matrix.graph).subgraph(members.tolist())
     tree = nx.Graph(nx.bfs_edges(graph, int(members[0])))
     for x, y in graph.edges:
