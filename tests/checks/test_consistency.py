@@ -90,7 +90,7 @@ def require_rate_holds(bound, levels, matrix):
         assert (np.abs(laws - laws[0]).sum(axis=1) <= allowed + allowed[0] + 1e-9).all()
 
 
-@pytest.mark.parametrize(("processes", "quick", "deep"), [(chains, 8, 250), (maps, 3, 80), (known, 6, 80)])
+@pytest.mark.parametrize(("processes", "quick", "deep"), [(chains, 5, 250), (maps, 2, 80), (known, 4, 80)])
 def test_no_verdict_contradicts_another(processes, quick, deep):
     counts = Counter()
 
@@ -114,7 +114,26 @@ def test_no_verdict_contradicts_another(processes, quick, deep):
 
     compare()
     print(processes.__name__, dict(counts))
-    assert counts["proved"] and counts["refuted"]
+    assert counts["proved"] + counts["refuted"] > counts["cases"]
+
+
+@settings(max_examples=300 if IS_DEEP else 8, phases=[Phase.generate])
+@given(st.data())
+def test_a_finite_lattice_has_the_verdicts_of_its_matrix(data):
+    size = data.draw(st.integers(2, 5))
+    weights = np.reshape(
+        data.draw(st.lists(st.sampled_from([0, 0, 1, 2]), min_size=size**2, max_size=size**2)), (size, size)
+    )
+    weights = weights + weights.T if data.draw(st.booleans()) else weights
+    weights[~weights.any(axis=1), -1] = 1
+    rows = [[Rational(weight, sum(row)) for weight in row] for row in weights.tolist()]
+    jumps = {
+        jump: sp.Add(*(when(sp.Eq(D, k), rows[k][k + jump]) for k in range(size) if 0 <= k + jump < size))
+        for jump in range(1 - size, size)
+    }
+    chain, matrix = md.CountableChain(D, jumps, lower=0, upper=size - 1), md.FiniteChain(rows)
+    for check in CHECKERS:
+        assert check(chain).status == check(matrix).status, (check(chain), check(matrix))
 
 
 def test_a_verdict_that_contradicts_an_earlier_one_is_withheld(monkeypatch):

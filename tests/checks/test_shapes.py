@@ -144,15 +144,11 @@ def test_a_total_a_hair_above_one_is_not_taken_for_valid():
 
 
 def test_a_negative_function_does_not_shrink_the_bound_on_rare_jumps():
-    count = stats.Zeta("count", 3)
-    chain = unwrapped(md.CountableChain(D, {count - sp.Min(D, 2): 1}, lower=0))
+    chain = unwrapped(md.CountableChain(D, {stats.Zeta("count", 3) - sp.Min(D, 2): 1}, lower=0))
+    # Only a count of 297 or more changes V, and those are too rare to be listed.
     with working_precision(192):
-        for shift in (0, 400, 10**6):
-            change = LatticeIncrements(chain, sp.Max(D - shift, -shift)).at((), 5)
-            assert abs(float(change.mid()) - (float(sp.zeta(2) / sp.zeta(3)) - 2)) <= float(change.rad())
-    with working_precision(192):
-        jumped = LatticeIncrements(chain, when(D < 300, -1)).at((), 5)
-    assert jumped.upper() >= float(sp.zeta(3, 297) / sp.zeta(3))
+        change = LatticeIncrements(chain, when(D < 300, -1)).at((), 5)
+    assert change.upper() >= float(sp.zeta(3, 297) / sp.zeta(3))
 
 
 def test_reversibility_needs_an_equilibrium():

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from markovdecon.checks.families.bounded import BoundedLatticeProvers
 from markovdecon.checks.families.finite import FiniteProvers
 from markovdecon.checks.families.hybrid import HybridProvers
 from markovdecon.checks.families.lattice import LatticeProvers
@@ -28,5 +29,9 @@ _FAMILIES: dict[type, type[Provers[Any]]] = {
 
 
 def provers_for(form: Form) -> Provers[Any]:
-    """A map whose whole state is one unbounded real has the theorems for the line as well."""
-    return LineProvers(form) if as_line(form) else _FAMILIES[type(form)](form)  # type: ignore[arg-type]
+    """Two special cases have more proofs: one unbounded real alone, and a lattice that is finite."""
+    if as_line(form):
+        return LineProvers(form)  # type: ignore[arg-type]
+    if isinstance(form, LatticeForm) and not form.levels.sides:
+        return BoundedLatticeProvers(form)
+    return _FAMILIES[type(form)](form)

@@ -95,7 +95,8 @@ class HybridProvers(LevelProvers[HybridForm], MapProvers[HybridForm]):
         return bool(shared) and (0, 0, 0) in own.sure(here, level % own.length)
 
     def feller(self) -> Verdict:
-        return rigorously(FELLER, self.form, lambda: feller_by_cells(self.form))
+        verdict = rigorously(FELLER, self.form, lambda: feller_by_cells(self.form))
+        return (super().feller() or verdict) if verdict.status == "undecided" else verdict
 
     def petite_sets(self) -> tuple[Verdict, ...]:
         feller = self.feller()
@@ -133,20 +134,19 @@ class HybridProvers(LevelProvers[HybridForm], MapProvers[HybridForm]):
             yield LatticeIncrements, chain
 
     def drift(self, function: GivenFunction | None = None, epsilon: sp.Expr | None = None) -> Verdict:
-        """Where the search leaves it open, the level alone may refute it."""
+        """What the bounds on boxes leave open may be refuted by the level alone, or proved as for a map."""
         drift = super().drift(function, epsilon)
-        if function or drift.status in ("proved", "refuted"):
+        if drift.status in ("proved", "refuted"):
             return drift
 
-        def check() -> Verdict:
-            chain = levels_alone(self.form)
-            return (
-                no_function_exists(chain, found)
-                if chain and (found := escape(LatticeIncrements, chain))
-                else drift
-            )
+        def by_level_alone() -> Verdict:
+            chain = None if function else levels_alone(self.form)
+            found = chain and escape(LatticeIncrements, chain)
+            return no_function_exists(chain, found) if chain and found else drift
 
-        return refuted if (refuted := rigorously(DRIFT, self.form, check)).status == "refuted" else drift
+        if (refuted := rigorously(DRIFT, self.form, by_level_alone)).status == "refuted":
+            return refuted
+        return MapProvers.drift(self, function, epsilon) or drift
 
     def ergodicity_by_steering(self, drift: Verdict) -> Verdict:
         # The memory is bounded, so any C of finitely many levels will do.
