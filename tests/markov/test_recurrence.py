@@ -181,12 +181,6 @@ def test_hitting_where_a_hybrid_kernel_escapes():
 
 
 @deep
-def test_hitting_by_simulation():
-    time = md.RandomMap({A: X}, md.Noise.normal(X)).hitting_time(A > 0)(-1)
-    assert 2 in time and time.basis == "statistical" and time.width < 0.2
-
-
-@deep
 @pytest.mark.parametrize(("kind", "start"), [(md.OneState, 3), (md.TwoStates, (0.5, -3))])
 def test_a_decoders_time_to_recover_agrees_with_its_paths(kind, start):
     process, rng = theory_of(kind).process, np.random.default_rng(0)

@@ -63,7 +63,7 @@ def quadrature(
     return Quadrature(cells, least, most, tolerance, at_boxes, nodes, weights)
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """Arrays to work in. ``pending`` holds the left end of a piece, and then a stack of right ends."""
 
     landings: np.ndarray
@@ -73,10 +73,10 @@ class Room(NamedTuple):
     density: np.ndarray
 
 
-def room_for(code: Code) -> Room:
+def workspace_for(code: Code) -> Workspace:
     width = code.limits.shape[1] + 1 + code.switches + code.stairs - DRAW
     landings, pending = np.empty((_MOST_LANDINGS, width)), np.empty((_MOST_PENDING, width))
-    return Room(landings, pending, np.empty(width), np.empty(2), np.empty(1))
+    return Workspace(landings, pending, np.empty(width), np.empty(2), np.empty(1))
 
 
 @borrowing
@@ -141,16 +141,16 @@ def _close_in(
     forest: Forest,
     move: int,
     state: np.ndarray,
-    room: Room,
+    space: Workspace,
     top: int,
     column: int,
     mark: float,
     gap: float,
 ) -> None:
     """Push two landings, at most ``gap`` apart, between which the column passes the mark."""
-    low, high, trial = room.pending[top + 2], room.pending[top + 1], room.trial
-    _copy(room.pending[0], low)
-    _copy(room.pending[top], high)
+    low, high, trial = space.pending[top + 2], space.pending[top + 1], space.trial
+    _copy(space.pending[0], low)
+    _copy(space.pending[top], high)
     box, last_moved = low[BOX], 0
     at_low, at_high = _excess(low, column, mark, box), _excess(high, column, mark, box)
     side = _side(at_low)
@@ -163,7 +163,7 @@ def _close_in(
         draw = min(
             max(low[DRAW] + share * (high[DRAW] - low[DRAW]), low[DRAW] + gap / 2), high[DRAW] - gap / 2
         )
-        _land(code, forest, move, state, room.chance[1], draw, trial)
+        _land(code, forest, move, state, space.chance[1], draw, trial)
         excess = _excess(trial, column, mark, box)
         if _side(excess) == side:
             _copy(trial, low)
@@ -197,19 +197,25 @@ def _add_random_pair(
     rule: Quadrature,
     move: int,
     state: np.ndarray,
-    room: Room,
+    space: Workspace,
     first: int,
     order: int,
     width: float,
     jitter: float,
 ) -> bool:
     """Randomise the Gauss rule whose landings begin at ``first``, by two more landings."""
-    nodes, landings = rule.nodes[order], room.landings
+    nodes, landings = rule.nodes[order], space.landings
     # Each piece takes its own point from the one uniform variate.
     place = (jitter + first * 0.6180339887498949) % 1.0
     for extra in range(first + order, first + order + 2):
         if not _land(
-            code, forest, move, state, room.chance[1], room.pending[0, DRAW] + width * place, landings[extra]
+            code,
+            forest,
+            move,
+            state,
+            space.chance[1],
+            space.pending[0, DRAW] + width * place,
+            landings[extra],
         ):
             return False
         landings[extra, WEIGHT] = width / 2
@@ -230,14 +236,16 @@ def _add_cell(
     move: int,
     state: np.ndarray,
     cell: int,
-    room: Room,
+    space: Workspace,
     count: int,
     jitter: float,
 ) -> int:
     """Add the landings of one cell, weighted by length alone. Returns the new count, or a fault."""
-    pending, landings, shift = room.pending, room.landings, room.chance[1]
+    pending, landings, shift = space.pending, space.landings, space.chance[1]
     left, length, top = pending[0], rule.cells[cell + 1] - rule.cells[cell], _whole(1)
-    gap = max(rule.tolerance * length, 2e-15 * max(abs(rule.cells[cell]), abs(rule.cells[cell + 1])))
+    # Far from 0, a cell's floats are too coarse for a share of its length.
+    size = max(abs(rule.cells[cell]), abs(rule.cells[cell + 1]))
+    gap = max(rule.tolerance * length, min(rule.tolerance, 1e-13) * size / 5)
     _land(code, forest, move, state, shift, rule.cells[cell + 1], pending[1])
     for _ in range(_MOST_LANDINGS):
         if top == 0 or top + 3 > len(pending) or count + rule.most + 2 > len(landings):
@@ -247,7 +255,7 @@ def _add_cell(
         if width > gap:
             column, mark = _difference(code, forest, rule.at_boxes, left, right)
             if column != _ALIKE:
-                _close_in(code, forest, move, state, room, top, column, mark, gap)
+                _close_in(code, forest, move, state, space, top, column, mark, gap)
                 top += 2
                 continue
             order = max(rule.least, min(rule.most, math.ceil(rule.most * math.sqrt(width / length))))
@@ -266,7 +274,7 @@ def _add_cell(
                 _land(code, forest, move, state, shift, suspect, pending[top])
                 continue
             if jitter >= 0 and not _add_random_pair(
-                code, forest, rule, move, state, room, count, order, width, jitter
+                code, forest, rule, move, state, space, count, order, width, jitter
             ):
                 return UNDEFINED
             count += order + 2 * (jitter >= 0)
@@ -277,29 +285,35 @@ def _add_cell(
 
 @borrowing
 def fill_landings(
-    code: Code, forest: Forest, rule: Quadrature, kernel: int, state: np.ndarray, room: Room, jitter: float
+    code: Code,
+    forest: Forest,
+    rule: Quadrature,
+    kernel: int,
+    state: np.ndarray,
+    space: Workspace,
+    jitter: float,
 ) -> int:
-    """Fill ``room.landings``, and return their number or a fault.
+    """Fill ``space.landings``, and return their number or a fault.
 
     A uniform variate as ``jitter`` randomises the rule. With -1, the weights are made to add up to 1.
     """
-    count, total, landings = _whole(0), 0.0, room.landings
+    count, total, landings = _whole(0), 0.0, space.landings
     for move in range(code.moves[kernel, int(state[PHASE])], code.moves[kernel, int(state[PHASE]) + 1]):
-        call_back(code.chance, 0.0, move, state, code.constants, room.chance)
-        probability, first, mass = room.chance[0], count, 0.0
+        call_back(code.chance, 0.0, move, state, code.constants, space.chance)
+        probability, first, mass = space.chance[0], count, 0.0
         if not probability >= -1e-12:
             return UNDEFINED
         if probability <= 0:
             continue
-        _land(code, forest, move, state, room.chance[1], rule.cells[0], room.pending[0])
+        _land(code, forest, move, state, space.chance[1], rule.cells[0], space.pending[0])
         for cell in range(len(rule.cells) - 1):
-            count = _add_cell(code, forest, rule, move, state, cell, room, count, jitter)
+            count = _add_cell(code, forest, rule, move, state, cell, space, count, jitter)
             if count < 0:
                 return count
         for k in range(first, count):
-            call_back(code.density, landings[k, DRAW], kernel, state, code.constants, room.density)
+            call_back(code.density, landings[k, DRAW], kernel, state, code.constants, space.density)
             # Far out, a density's formula may be ∞/∞ in floats.
-            landings[k, WEIGHT] *= room.density[0] if room.density[0] > 0 else 0.0
+            landings[k, WEIGHT] *= space.density[0] if space.density[0] > 0 else 0.0
             mass += landings[k, WEIGHT]
         for k in range(first, count):
             landings[k, WEIGHT] *= probability if jitter >= 0 else probability / mass

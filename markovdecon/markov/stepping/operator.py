@@ -15,25 +15,28 @@ from markovdecon.markov.stepping.landings import (
     TOO_MANY,
     WEIGHT,
     Quadrature,
-    Room,
+    Workspace,
     fill_landings,
-    room_for,
+    workspace_for,
 )
 from markovdecon.markov.stepping.steps import Code, Steps
 
+# Few enough for their dense sums, by box and term, to stay in the processor's cache.
 _STATES_AT_ONCE = 64
 # What a state reports beside its row.
-_COST, _STRAY, _STRAY_PHASE, _STRAY_LEVEL, _FAULT, _LANDINGS = range(6)
+_COST, _AVOIDED, _LEAK, _LEAK_PHASE, _LEAK_LEVEL, _FAULT, _LANDINGS = _REPORTS = range(7)
 
 
-class Rows(NamedTuple):
+class BoxRows(NamedTuple):
     """For each state: the mean of each term after one step, and the mean cost of that step."""
 
     matrix: sparse.csr_array
     costs: np.ndarray
+    # Where steps stop the process, ``costs`` is the chance of a hit, and this is that of any other stop.
+    avoided: np.ndarray
     # The probability of landing in a layer that has no boxes of its own, and the likeliest such layer.
-    strays: np.ndarray
-    stray_layers: np.ndarray
+    leaks: np.ndarray
+    leak_layers: np.ndarray
     # 0, or why the state has no row.
     faults: np.ndarray
     # How many points of quadrature all the rows took.
@@ -49,6 +52,7 @@ class _Sweep(NamedTuple):
     # What is subtracted from the cost of each state's step.
     offsets: np.ndarray
     with_costs: bool
+    stops: bool
     reports: np.ndarray
     # For each state and box: the means of the terms, and whether any mass lands there.
     sums: np.ndarray
@@ -58,15 +62,19 @@ class _Sweep(NamedTuple):
 
 
 @jit
-def _run(code: Code, basis: Basis, rule: Quadrature, kernel: int, room: Room, sweep: _Sweep) -> None:
-    landings, layers, terms = room.landings, basis.forest.layers, sweep.terms
+def _run(code: Code, basis: Basis, rule: Quadrature, kernel: int, space: Workspace, sweep: _Sweep) -> None:
+    landings, layers, terms = space.landings, basis.forest.layers, sweep.terms
     for row in range(len(sweep.states)):
         report, heaviest = sweep.reports[row], 0.0
-        count = fill_landings(code, basis.forest, rule, kernel, sweep.states[row], room, sweep.jitters[row])
+        count = fill_landings(code, basis.forest, rule, kernel, sweep.states[row], space, sweep.jitters[row])
         report[_FAULT], report[_LANDINGS] = min(count, 0), max(count, 0)
         for k in range(count):
             box, weight = int(landings[k, BOX]), landings[k, WEIGHT]
-            value = sweep.with_costs * landings[k, sweep.states.shape[1]] - sweep.offsets[row]
+            cost = landings[k, sweep.states.shape[1]]
+            if sweep.stops and cost != 0:
+                report[_COST if cost > 0 else _AVOIDED] += weight
+                continue
+            value = sweep.with_costs * cost - sweep.offsets[row]
             fill_terms(basis, box, landings[k], sweep.factors, terms)
             if len(sweep.coefficients):
                 for term in range(len(terms)):
@@ -77,21 +85,22 @@ def _run(code: Code, basis: Basis, rule: Quadrature, kernel: int, room: Room, sw
                     sweep.sums[row, box, term] += weight * terms[term]
             report[_COST] += weight * value
             if layers[box, 0] != landings[k, PHASE] or layers[box, 1] != landings[k, LEVEL]:
-                report[_STRAY] += weight
+                report[_LEAK] += weight
                 if weight > heaviest:
                     heaviest = weight
-                    report[_STRAY_PHASE], report[_STRAY_LEVEL] = landings[k, PHASE], landings[k, LEVEL]
+                    report[_LEAK_PHASE], report[_LEAK_LEVEL] = landings[k, PHASE], landings[k, LEVEL]
 
 
-def _sweep(basis: Basis, states: np.ndarray) -> _Sweep:
+def _sweep(basis: Basis, states: np.ndarray, rng: np.random.Generator | None = None) -> _Sweep:
     count, size = len(states), len(basis.terms)
     return _Sweep(
         states=np.array(states, order="C"),
-        jitters=np.full(count, -1.0),
+        jitters=rng.random(count) if rng else np.full(count, -1.0),
         coefficients=np.zeros((0, size)),
         offsets=np.zeros(count),
         with_costs=True,
-        reports=np.zeros((count, 6)),
+        stops=False,
+        reports=np.zeros((count, len(_REPORTS))),
         sums=np.zeros((0, 0, size)),
         touched=np.zeros((0, 0), dtype=bool),
         factors=factor_table(basis),
@@ -106,13 +115,20 @@ def rows_at(
     kernel: int,
     states: np.ndarray,
     most_entries: float = np.inf,
-) -> Rows:
-    boxes, size, room = len(basis.middles), len(basis.terms), room_for(steps.code)
+    stops: bool = False,
+    rng: np.random.Generator | None = None,
+) -> BoxRows:
+    """With ``stops``, a step whose cost is not 0 lands nowhere: it is a hit if that cost is positive.
+
+    With ``rng``, the rule is randomised.
+    """
+    boxes, size, space = len(basis.middles), len(basis.terms), workspace_for(steps.code)
     sums, blocks, owners, counts, reports = np.zeros((_STATES_AT_ONCE, boxes, size)), [], [], [], []
     entries = 0
     for some in np.split(states, range(_STATES_AT_ONCE, len(states), _STATES_AT_ONCE)):
-        sweep = _sweep(basis, some)._replace(sums=sums, touched=np.zeros((len(some), boxes), dtype=bool))
-        _run(steps.code, basis, rule, kernel, room, sweep)
+        touched = np.zeros((len(some), boxes), dtype=bool)
+        sweep = _sweep(basis, some, rng)._replace(stops=stops, sums=sums, touched=touched)
+        _run(steps.code, basis, rule, kernel, space, sweep)
         row, box = np.nonzero(sweep.touched)
         blocks.append(sums[row, box])
         sums[row, box] = 0
@@ -125,9 +141,14 @@ def rows_at(
     starts = (size * np.r_[0, np.cumsum(np.concatenate(counts))]).astype(np.int32)
     packed = np.concatenate(blocks).ravel(), columns.ravel(), starts
     matrix, found = sparse.csr_array(packed, shape=(len(states), boxes * size)), np.concatenate(reports)
-    stray_layers = found[:, [_STRAY_PHASE, _STRAY_LEVEL]].astype(np.int64)
-    return Rows(
-        matrix, found[:, _COST], found[:, _STRAY], stray_layers, found[:, _FAULT], found[:, _LANDINGS].sum()
+    return BoxRows(
+        matrix,
+        costs=found[:, _COST],
+        avoided=found[:, _AVOIDED],
+        leaks=found[:, _LEAK],
+        leak_layers=found[:, [_LEAK_PHASE, _LEAK_LEVEL]].astype(np.int64),
+        faults=found[:, _FAULT],
+        landings=found[:, _LANDINGS].sum(),
     )
 
 
@@ -141,9 +162,7 @@ def excess_ahead(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Unbiased estimates of f + Pv - offset at each state, by a randomised rule."""
-    sweep = _sweep(potential.basis, states)._replace(
-        jitters=rng.random(len(states)), offsets=np.array(offsets)
-    )
+    sweep = _sweep(potential.basis, states, rng)._replace(offsets=np.array(offsets))
     return _means(steps, potential, rule, kernel, sweep)
 
 
@@ -158,7 +177,7 @@ def mean_ahead(
 
 def _means(steps: Steps, potential: Potential, rule: Quadrature, kernel: int, sweep: _Sweep) -> np.ndarray:
     sweep = sweep._replace(coefficients=np.array(potential.coefficients, order="C"))
-    _run(steps.code, potential.basis, rule, kernel, room_for(steps.code), sweep)
+    _run(steps.code, potential.basis, rule, kernel, workspace_for(steps.code), sweep)
     require_defined(steps, sweep.states, sweep.reports[:, _FAULT])
     return sweep.reports[:, _COST]
 

@@ -11,13 +11,26 @@ import numpy as np
 import sympy as sp
 
 from markovdecon.errors import AccuracyError
+from markovdecon.markov.description.process import Description
 from markovdecon.markov.stepping.boxes import Squash
 from markovdecon.markov.stepping.coordinates import LEVEL_SYMBOL, REALS
 from markovdecon.markov.stepping.steps import SIGNAL, Steps
 from markovdecon.symbolic.arrays import array_function
 from markovdecon.symbolic.cells import polynomial_roots
+from markovdecon.symbolic.exponentials import Held
 
 _MOST_BORDERS, _MOST_STEPS_BACK, _MOST_CASES = 80, 8, 32
+
+
+def after_each_move(kernel: Description, function: sp.Expr) -> tuple[sp.Expr, ...]:
+    """A function of the next state, as a cost for each move. Its borders are then found along the noise."""
+    space = kernel.space
+    level = space.integer.symbol if space.integer else sp.S.Zero
+    after = ((*move.next_phase, *move.next_reals, level + move.jump) for move in kernel.moves)
+    # Held keeps sympy from solving the conditions that then stand inside others.
+    return tuple(
+        function.xreplace(dict(zip(space.symbols, map(Held, state), strict=False))) for state in after
+    )
 
 
 def _noiseless_cases(update: sp.Expr) -> set[sp.Expr]:
@@ -31,6 +44,18 @@ def _noiseless_cases(update: sp.Expr) -> set[sp.Expr]:
         return {sp.S.NegativeOne, sp.S.Zero, sp.S.One}
     choices = islice(product(*map(_noiseless_cases, update.args)), _MOST_CASES)
     return {update.func(*args) for args in choices} if update.args else set()
+
+
+def atoms_of(steps: Steps) -> list[tuple[int, float]]:
+    """The values that a real coordinate takes on a whole stretch of the noise, each with its axis."""
+    found = {
+        (axis, float(value))
+        for _, *updates in steps.updates
+        for axis, update in enumerate(updates)
+        for case in _noiseless_cases(update)
+        if (value := case.xreplace(steps.values)).is_number and value.is_real
+    }
+    return sorted(found)
 
 
 def _is_met(border: sp.Basic, steps: Steps) -> bool:

@@ -8,15 +8,16 @@ chapter 3).
 import numpy as np
 
 from markovdecon.compiled.sparse_products import transposed
-from markovdecon.markov.collocation.boxes.mesh import Mesh, Resolution
+from markovdecon.markov.collocation.boxes.mesh import BoxMesh, Resolution
+from markovdecon.markov.quadrature import gauss_rule
 from markovdecon.markov.stepping.landings import Quadrature, quadrature
-from markovdecon.markov.stepping.operator import Rows, rows_at
+from markovdecon.markov.stepping.operator import BoxRows, rows_at
 from markovdecon.markov.stepping.steps import Origin, Steps
 
 MOST_ENTRIES = 45_000_000
 
 
-class BoxGrid(Mesh):
+class BoxGrid(BoxMesh):
     """A mesh with a matrix and a vector of costs for each kernel.
 
     The nodes of the boxes come first. After them come the origin's states, which no step returns to.
@@ -24,10 +25,10 @@ class BoxGrid(Mesh):
     """
 
     def __init__(self, steps: Steps, resolution: Resolution, order: int, origin: Origin) -> None:
-        super().__init__(steps, resolution, order)
+        super().__init__(steps, resolution, gauss_rule(order)[0])
         self._steps = steps
         self.nodes = np.r_[self.nodes, steps.starts(origin)[0]] if origin else self.nodes
-        self.rows: list[Rows] = []
+        self.rows: list[BoxRows] = []
         for kernel in range(len(steps.noises)):
             rows = rows_at(
                 steps, self.basis, self.rule(kernel), kernel, self.nodes, MOST_ENTRIES - self.entries

@@ -10,6 +10,7 @@ from sympy.core.relational import Relational
 
 from markovdecon.errors import AccuracyError, AnalysisError, InputError
 from markovdecon.markov import plans
+from markovdecon.markov.collocation.boxes.borders import after_each_move
 from markovdecon.markov.collocation.boxes.checking import grid_mean, grid_step_costs
 from markovdecon.markov.collocation.boxes.refinement import AIMS, Question
 from markovdecon.markov.collocation.boxes.rounding import with_lost_digits
@@ -23,7 +24,6 @@ from markovdecon.markov.monte_carlo.statistical import ONE_KERNEL, SEED, Effort
 from markovdecon.markov.stepping.coordinates import Coordinates
 from markovdecon.markov.stepping.steps import Cost, Origin, Steps, compile_steps
 from markovdecon.results.estimate import Estimate, around
-from markovdecon.symbolic.exponentials import Held
 
 _LONGEST_HORIZON = 2**21
 # A grid's answer that is wider than this share of its value may be bettered by simulation.
@@ -143,10 +143,7 @@ def _after_the_move(kernel: Description, cost: Cost) -> Cost | None:
     has_borders = any(relation.has(*reals) for relation in cost.atoms(Relational))
     if not has_borders or any(chart.log_odds for chart in Coordinates.suited_to([kernel]).charts):
         return None
-    level = space.integer.symbol if space.integer else sp.S.Zero
-    after = ((*move.next_phase, *move.next_reals, level + move.jump) for move in kernel.moves)
-    # Held keeps sympy from solving the conditions that then stand inside others.
-    return tuple(cost.xreplace(dict(zip(space.symbols, map(Held, state), strict=False))) for state in after)
+    return after_each_move(kernel, cost)
 
 
 def _final_mean(plan: plans.Plan, kernels: Sequence[DescribedForm], cost: Cost, on_grid: bool) -> Estimate:

@@ -1,9 +1,9 @@
-"""Functions that are known by their values at a tensor grid of Gauss nodes in each box."""
+"""Functions that are known by their values at a tensor grid of nodes in each box."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import product
+from typing import TypeVar
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -36,36 +36,54 @@ class Resolution:
     floor: float
 
 
-@cache
-def _legendre(order: int) -> np.ndarray:
-    """The Legendre polynomials at the Gauss nodes, by node and degree."""
-    return legvander(gauss_rule(order)[0], order - 1)
+AnyResolution = TypeVar("AnyResolution", bound=Resolution)
 
 
-def _tensor_basis(steps: Steps, resolution: Resolution, order: int) -> Basis:
+def _tensor_basis(steps: Steps, resolution: Resolution, nodes: np.ndarray) -> tuple[Basis, np.ndarray]:
+    """The polynomials, and by box and axis the half-width, which is 0 where they are to be constant."""
     limits = steps.coordinates.limits[:, REALS:]
     forest, axes = forest_of(resolution.trees, len(steps.coordinates.phases), limits), limits.shape[1]
     lower, upper = resolution.squash.of(forest.lower), resolution.squash.of(forest.upper)
-    nodes = np.array(gauss_rule(order)[0])
+    order = len(nodes)
     scaling = 1 / (nodes[:, None] - nodes + np.eye(order)).prod(axis=1)
     terms = np.array(list(product(range(order), repeat=axes)), dtype=np.int64)
-    frames = 2 / (upper - lower)[:, :, None] * np.eye(axes)
-    return Basis(forest, resolution.squash, (lower + upper) / 2, frames, 1.0, terms, nodes, scaling)
+    # A box may be one value alone, on which the law has an atom, or reach to infinity without being squashed.
+    is_flat = (np.nextafter(forest.lower, np.inf) >= forest.upper) | np.isinf(upper - lower)
+    middles = np.where(
+        is_flat, np.where(np.isfinite(upper), upper, 0), lower / 2 + upper.clip(None, 1e308) / 2
+    )
+    halves = np.where(is_flat, 0, (upper - lower) / 2)
+    frames = np.divide(1, halves, out=np.zeros_like(halves), where=~is_flat)[:, :, None] * np.eye(axes)
+    return Basis(forest, resolution.squash, middles, frames, 1.0, terms, nodes, scaling), halves
 
 
-class Mesh:
-    """The ``inner`` nodes, box by box. A vector on them may go on with values at other states."""
+class BoxMesh:
+    """The ``inner`` nodes, box by box. A vector on them may go on with values at other states.
 
-    def __init__(self, steps: Steps, resolution: Resolution, order: int) -> None:
-        self.basis, self.order, self.resolution = _tensor_basis(steps, resolution, order), order, resolution
+    Along each axis of a box they lie as ``nodes`` do in [-1, 1].
+    """
+
+    def __init__(self, steps: Steps, resolution: Resolution, nodes: np.ndarray) -> None:
+        self.basis, self._halves = _tensor_basis(steps, resolution, np.array(nodes))
+        self.order, self.resolution = len(nodes), resolution
+        self._legendre = legvander(nodes, self.order - 1)
         self.boxes, self.axes = self.basis.middles.shape
         self.inner = self.boxes * len(self.basis.terms)
-        self._halves = 1 / np.einsum("baa->ba", self.basis.frames)
         # By box and axis, whether floats could tell the nodes of its halves apart.
         self._is_wide = self._halves > 1e-11 * (np.abs(self.basis.middles) + 1e-3)
-        squashed = self.basis.middles[:, None] + self._halves[:, None] * self.basis.nodes[self.basis.terms]
-        layers = np.repeat(self.basis.forest.layers, len(self.basis.terms), axis=0)
-        self.nodes = np.c_[layers, resolution.squash.inverse(squashed).reshape(self.inner, self.axes)]
+        self.nodes = self.states_at(self.basis.nodes[self.basis.terms])
+
+    def states_at(self, local: np.ndarray) -> np.ndarray:
+        """Box by box, the states that have some local coordinates, which run from -1 to 1."""
+        forest, halves = self.basis.forest, self._halves[:, None]
+        reals = self.basis.squash.inverse(self.basis.middles[:, None] + halves * local)
+        # Rounding must not carry a state into the next box.
+        reals = np.where(halves > 0, reals, np.inf)
+        reals = np.minimum(
+            np.maximum(reals, np.nextafter(forest.lower, np.inf)[:, None]), forest.upper[:, None]
+        )
+        layers = np.repeat(forest.layers, len(local), axis=0)
+        return np.c_[layers, reals.reshape(len(layers), self.axes)]
 
     @property
     def volumes(self) -> np.ndarray:
@@ -95,8 +113,8 @@ class Mesh:
         shape = (self.boxes, *[self.order] * self.axes)
         moments, coefficients = self.by_box(weights).reshape(shape), self.by_box(values).reshape(shape)
         for _ in range(self.axes):
-            moments = np.tensordot(moments, _legendre(self.order), (1, 0))
-            coefficients = np.tensordot(coefficients, np.linalg.inv(_legendre(self.order)), (1, 1))
+            moments = np.tensordot(moments, self._legendre, (1, 0))
+            coefficients = np.tensordot(coefficients, np.linalg.inv(self._legendre), (1, 1))
         rounding = 2e-14 * np.abs(self.by_box(values)).max(axis=1).reshape(-1, *[1] * self.axes)
         sizes, gauges = np.maximum(np.abs(coefficients) - rounding, 0), np.zeros((self.boxes, self.axes))
         for axis in range(self.axes):
@@ -126,12 +144,12 @@ class Mesh:
         needed = int(np.count_nonzero(left_over > max(allowed / 2, gauges.sum() / 30)))
         return gauges >= falling[min(needed, most) - 1]
 
-    def halved(self, chosen: np.ndarray) -> Resolution:
-        """The resolution with each box halved along its chosen axes."""
+    def halved(self, resolution: AnyResolution, chosen: np.ndarray) -> AnyResolution:
+        """A resolution that has this mesh's boxes, with each halved along its chosen axes."""
         cuts, leaves = self.basis.squash.inverse(self.basis.middles), list[Tree]()
         for box, axes in enumerate(chosen):
             tree: Tree = None
             for axis in np.flatnonzero(axes):
                 tree = Split(int(axis), float(cuts[box, axis]), tree, tree)
             leaves.append(tree)
-        return replace(self.resolution, trees=with_leaves(self.resolution.trees, leaves))
+        return replace(resolution, trees=with_leaves(resolution.trees, leaves))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovdecon import progress
-from markovdecon.markov.collocation.boxes.mesh import Mesh
+from markovdecon.markov.collocation.boxes.mesh import BoxMesh
 from markovdecon.markov.collocation.boxes.refinement import Attempt
 from markovdecon.markov.stepping.boxes import Potential
 from markovdecon.markov.stepping.operator import mean_ahead
@@ -27,7 +27,7 @@ class Polished(NamedTuple):
     radius: float
 
 
-def _by_nodes(mesh: Mesh) -> list[bytes]:
+def _by_nodes(mesh: BoxMesh) -> list[bytes]:
     """A key for each box, which is the same on any mesh that has this box."""
     return [nodes.tobytes() for nodes in mesh.by_box(mesh.nodes)]
 
@@ -40,13 +40,17 @@ def polished(steps: Steps, coarse: Attempt, fine: Attempt, allowed: float) -> Po
         grid.potential(fine.sweep.weights[0] / grid.volumes),
     )
     known = dict(zip(_by_nodes(grid), potential.coefficients, strict=True))
-    mesh, values, weights = Mesh(steps, grid.resolution, grid.order), fine.sweep.final, fine.sweep.weights[0]
+    mesh, values, weights = (
+        BoxMesh(steps, grid.resolution, grid.basis.nodes),
+        fine.sweep.final,
+        fine.sweep.weights[0],
+    )
     for _ in progress.track(range(_MOST_ROUNDS), "polishing"):
         room = _MOST_NEW_NODES // len(grid.basis.terms) - len(known) + grid.boxes
         chosen = mesh.worst(mesh.roughness(weights, values, 1.0), allowed, min(room // 2, 30))
         if not chosen.any():
             break
-        mesh = Mesh(steps, mesh.halved(chosen), grid.order)
+        mesh = BoxMesh(steps, mesh.halved(mesh.resolution, chosen), grid.basis.nodes)
         keys = _by_nodes(mesh)
         for key, nodes in zip(keys, np.split(mesh.nodes, mesh.boxes), strict=True):
             if key not in known:

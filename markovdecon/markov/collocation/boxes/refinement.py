@@ -97,8 +97,8 @@ def attempt(question: Question, resolution: Resolution, order: int) -> Attempt:
         roughness += height * grid.by_box(np.abs(weights) * (rows.faults != 0)).sum(axis=1, keepdims=True)
         if (weights * rows.faults)[grid.inner if grid.axes else 0 :].any():
             raise AccuracyError("a move could not be integrated")
-        leaks = height * np.abs(weights) * rows.strays
-        layers, which = np.unique(rows.stray_layers[leaks > 0], axis=0, return_inverse=True)
+        leaks = height * np.abs(weights) * rows.leaks
+        layers, which = np.unique(rows.leak_layers[leaks > 0], axis=0, return_inverse=True)
         for layer, leak in zip(layers.tolist(), np.bincount(which, leaks[leaks > 0]), strict=True):
             strays[Layer(*layer)] = strays.get(Layer(*layer), 0.0) + leak
     return Attempt(grid, sweep, float(scale), float(height), roughness, strays)
@@ -156,7 +156,7 @@ def _improved(found: Attempt, layout: _Layout, aim: Aim) -> Resolution | None:
         min(MOST_ENTRIES / 1.5 / grid.entries / growth**2, _MOST_NODES / len(grid.nodes) / growth) ** 0.7 - 1
     )
     chosen = grid.worst(found.roughness, allowed, int(room * grid.boxes) + 1 if room > 0.03 else 0)
-    trees = dict(grid.halved(chosen).trees)
+    trees = dict(grid.halved(resolution, chosen).trees)
     strays = [layer for layer, leak in found.strays.items() if leak * len(found.strays) > allowed / 1000]
     for stray in strays if room > -0.05 else []:
         trees |= {

@@ -10,16 +10,16 @@ from markovdecon.markov.collocation.boxes.refinement import Question
 from markovdecon.markov.monte_carlo.extremes import costs_from
 from markovdecon.markov.monte_carlo.statistical import SEED
 from markovdecon.markov.stepping.coordinates import LEVEL, LEVEL_SYMBOL
-from markovdecon.markov.stepping.steps import SIGNAL
+from markovdecon.markov.stepping.steps import SIGNAL, Steps
 from markovdecon.results.estimate import Estimate
 from markovdecon.symbolic.cancellation import lost_to_rounding
 
 _MOST_STATES, _MARGIN = 4000, 8
 
 
-def _mean_loss(question: Question, formulas: Iterable[sp.Expr]) -> float:
+def mean_loss(steps: Steps, visited: np.ndarray, formulas: Iterable[sp.Expr]) -> float:
     """The sum of the formulas' mean errors at the visited states, as far as they lose digits there."""
-    steps, states = question.steps, question.visited[:: 1 + len(question.visited) // _MOST_STATES]
+    states = visited[:: 1 + len(visited) // _MOST_STATES]
     symbols = (*steps.values, SIGNAL, LEVEL_SYMBOL, *steps.coordinates.symbols)
     gauges = [lost_to_rounding(formula, symbols, frozenset(steps.values)) for formula in formulas]
     if not any(gauges):
@@ -39,7 +39,7 @@ def _most_at_stake(question: Question) -> float:
 
 def with_lost_digits(mean: Estimate, question: Question) -> Estimate:
     """The mean, with its bar widened by what the costs and the moves' probabilities lose."""
-    loss = _mean_loss(question, question.steps.carried_costs)
-    if misplaced := _mean_loss(question, question.steps.carried_chances):
+    loss = mean_loss(question.steps, question.visited, question.steps.carried_costs)
+    if misplaced := mean_loss(question.steps, question.visited, question.steps.carried_chances):
         loss += misplaced * _most_at_stake(question)
     return replace(mean, lower=mean.lower - _MARGIN * loss, upper=mean.upper + _MARGIN * loss)

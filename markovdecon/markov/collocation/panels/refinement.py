@@ -25,6 +25,7 @@ from markovdecon.markov.collocation.panels.mesh import Mesh
 from markovdecon.markov.collocation.panels.outcomes import common_chart
 from markovdecon.markov.collocation.panels.path_check import Sample, doubts, true_paths
 from markovdecon.markov.collocation.panels.switches import Switches, switches, with_marks
+from markovdecon.markov.collocation.refinement import MayBeInfinite
 from markovdecon.markov.drift import inward_drift
 from markovdecon.markov.graphs import closed_classes
 from markovdecon.markov.plans import HorizonMean, PathMean, Plan
@@ -41,10 +42,6 @@ _MOST_ENTRIES, _MOST_WORK = 16_000_000, 80_000_000
 _MOST_ROUNDS, _MOST_CHECKS = 100, 12
 _LEAST_FLOOR = 1e-290
 _LOG_ODDS_EDGES = np.array([-32.0, -16, -8, -4, -2, 0, 2, 4, 8, 16, 32])
-
-
-class MayBeInfinite(AccuracyError):
-    """A function has a pole, or grows too fast, where the process goes. No simulation would show it."""
 
 
 @dataclass(frozen=True, eq=False)
