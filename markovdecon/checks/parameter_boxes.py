@@ -24,6 +24,7 @@ from markovdecon.symbolic.unknowns import Unknown, simple_between
 Over = Mapping[sp.Symbol | str, tuple[Number, Number] | sp.Interval | Number] | None
 Values = dict[sp.Symbol, sp.Expr]
 
+# Each box and each corner costs a whole proof. The manual promises an answer within the minute.
 _MOST_BOXES, _MOST_CORNERS, _SECONDS = 64, 16, 60
 # Cutting more off a range that lacks an end seldom helps, since what is left still lacks it.
 _MOST_OPEN_CUTS = 3

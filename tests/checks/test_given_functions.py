@@ -3,14 +3,29 @@
 import numpy as np
 import pytest
 import sympy as sp
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from scipy.special import ndtri
 from subjects import HALF, A, D, X, queue, when
 from sympy import Rational, stats
 
 import markovdecon as md
 
 B, NORMAL = sp.Symbol("b", real=True), md.Noise.normal(X)
-PAIR = md.RandomMap({A: A / 2 + X, B: B / 2 + A / 4}, NORMAL)
+HALVING = {A: A / 2 + X, B: B / 2 + A / 4}
+PAIR = md.RandomMap(HALVING, NORMAL)
 FAIR, UPWARD = (md.CountableChain(D, {1: up, -1: 1 - up}) for up in (HALF, Rational(3, 4)))
+
+
+def require_drift(after, found):
+    """On a grid that reaches far beyond C, by the mean over equally likely values of the noise."""
+    a, b, x = np.meshgrid(
+        *[np.sinh(np.linspace(-7, 7, 21))] * 2, ndtri((np.arange(2000) + 0.5) / 2000), sparse=True
+    )
+    change = found.function.xreplace(after) - found.function
+    change, inside = (sp.lambdify((A, B, X), f, "numpy") for f in (change, when(found.region)))
+    allowed = float(found.b) * inside(*np.broadcast_arrays(a, b, 0)) - float(found.epsilon)
+    assert (change(*np.broadcast_arrays(a, b, x)).mean(axis=-1, keepdims=True) <= allowed + 0.02).all()
 
 
 def with_memory(up, down, **ends):
@@ -30,20 +45,30 @@ def with_memory(up, down, **ends):
 def test_a_drift_in_two_reals_holds_by_quadrature(function):
     found = md.check_drift(PAIR, function).certificate
     assert found.function == function
-    draws, weights = np.polynomial.hermite_e.hermegauss(120)
-    a, b = np.meshgrid(*[np.sinh(np.linspace(-5, 5, 41))] * 2)
-    value, inside = (sp.lambdify((A, B), x, [{"Max": np.maximum}, "numpy"]) for x in (function, found.region))
-    after = sum(
-        w * value(a / 2 + x, b / 2 + a / 4) for x, w in zip(draws, weights / weights.sum(), strict=True)
-    )
-    assert (
-        after - value(a, b) <= float(found.b) * np.vectorize(inside)(a, b) - float(found.epsilon) + 1e-3
-    ).all()
+    require_drift(HALVING, found)
 
 
 @pytest.mark.parametrize("function", [A**2, B**2, A**2 - B**2, A + B, A**2 + B**2 + 1 / A, A**2 + 100 * B**2])
 def test_a_bad_function_of_two_reals_is_not_proved(function):
     assert md.check_drift(PAIR, function).status == "undecided"
+
+
+@settings(max_examples=150 if settings().max_examples > 100 else 4, phases=[Phase.generate])
+@given(
+    st.lists(st.integers(-3, 3), min_size=4, max_size=4),
+    st.sampled_from([X, sp.tanh(A + X), when(X > B, 1, -1), X * sp.sin(B), sp.sign(A) * X**2, A * X / 3]),
+    st.sampled_from(
+        [A**2 + B**2, A**2 + 9 * B**2 - A, abs(A) + 2 * abs(B), abs(A + B) + abs(A - B), A**4 + B**2]
+    ),
+)
+def test_every_certificate_in_two_reals_holds_by_quadrature(entries, noise, function):
+    after = dict(
+        zip((A, B), sp.Matrix(2, 2, entries) / 4 * sp.Matrix([A, B]) + sp.Matrix([noise, X]), strict=True)
+    )
+    verdict = md.check_drift(md.RandomMap(after, NORMAL), function)
+    assert "direct test" not in verdict.reason
+    if verdict:
+        require_drift(after, verdict.certificate)
 
 
 def test_a_given_epsilon_sets_the_set():

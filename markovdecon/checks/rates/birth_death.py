@@ -22,6 +22,7 @@ import sympy as sp
 from markovdecon.checks.rates.certificate import Decay, decimal_above
 from markovdecon.intervals.arrays import Bounds
 
+# Ratios of neighbours less 1, from the least that a float holds, in steps of 9 %.
 _SLOPES = (2.0 ** np.arange(-56, 14, 1 / 8)).tolist()
 # Backing off from the best gap keeps the constant moderate.
 _KEPT = 0.95

@@ -11,6 +11,7 @@ from markovdecon.checks.rates.overlap import PowerBounds, decay_from, powers
 from markovdecon.intervals.arrays import Bounds, constant_bounds
 from markovdecon.markov.explicit.form import FiniteForm
 
+# Up to this size, Doeblin's bound is cheap enough to try beside the spectrum's.
 _SMALL = 250
 
 

@@ -31,6 +31,7 @@ from markovdecon.markov.stepping.coordinates import LEVEL, PHASE, REALS
 from markovdecon.symbolic.slopes import constant_slope
 
 _METHOD = "a geometric drift, and a lower bound on the density after {:,} steps"
+# The cells on which laws are compared, and limits that keep one grid to a few seconds.
 _TARGETS, _MOST_TRIALS, _MOST_WORK, _MOST_STEPS = 96, 1.2e6, 1.5e9, 400
 # The levels beyond those visited, in jumps, the cells of the real, and the pieces of the noise.
 _GRIDS = ((6, 56, 72), (7, 24, 48), (30, 24, 48), (4, 8, 24), (120, 8, 24))

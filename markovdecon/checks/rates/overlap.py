@@ -20,7 +20,9 @@ from scipy import sparse
 
 from markovdecon.checks.rates.certificate import Decay
 
+# One product of two such matrices takes a fraction of a second, and some dozens are needed.
 MOST_DENSE_STATES = 1600
+# Beyond that, the laws are compared on so many states, for a few seconds.
 _TARGETS, _MOST_OPERATIONS = 64, 2e9
 # The bound that is kept is the first to fall to e⁻²⁸.
 _DEPTH = 28

@@ -22,6 +22,7 @@ from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.spans import FAR, Block, Span, Tail
 from markovdecon.symbolic.cells import polynomial_roots
 
+# A graph of this size takes some seconds to build and search.
 MOST_NODES = 200_000
 # From a node, to a node, with a jump.
 Edge = tuple[int, int, int]

@@ -21,7 +21,7 @@ from markovdecon.markov.description.process import Transition
 from markovdecon.markov.description.space import RealCoordinate
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.stepping.coordinates import LEVEL_SYMBOL, Coordinates
-from markovdecon.symbolic.conditions import assuming, innermost_relation, with_conditions
+from markovdecon.symbolic.conditions import assuming, innermost_relation
 from markovdecon.symbolic.functions import STAIRS, STEPS, Shape, shape_in
 from markovdecon.symbolic.slopes import clauses_on
 from markovdecon.symbolic.time_limits import remembered
@@ -140,8 +140,7 @@ def _cased(move: Transition, coordinates: Coordinates) -> CasedMove:
     def carried(formula: sp.Basic) -> sp.Basic:
         return distributed(coordinates.function(formula))
 
-    outcomes = (with_conditions(move.jump), *move.outcomes[1:])
-    found = list(islice(split((), tuple(map(spelled_out, outcomes))), _MOST_CASES + 1))
+    found = list(islice(split((), tuple(map(spelled_out, move.outcomes))), _MOST_CASES + 1))
     if len(found) > _MOST_CASES:
         raise AnalysisError(f"a move has over {_MOST_CASES} cases")
     cases, count = [], len(move.next_reals)

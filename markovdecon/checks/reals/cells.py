@@ -18,6 +18,7 @@ from markovdecon.checks.reals.noise_bounds import NoisePieces
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.arrays import Bounds, constant_bounds
 
+# Tables of this size take some hundreds of megabytes.
 _MOST_ENTRIES = 20_000_000
 # More than the rounding error of a mean, relative to the mean of the terms' sizes.
 ROUNDING = 1e-11

@@ -30,7 +30,9 @@ from markovdecon.symbolic.charts import Chart
 from markovdecon.symbolic.exact import Number
 from markovdecon.symbolic.time_limits import remembered
 
+# The heights are fitted this far out, where a real of this size is negligible. Floats hold both exactly.
 _FAR_LEVEL, _WIDEST = 2.0**40, 2.0**24
+# A fit that fails within these limits has cost a few seconds.
 _NOISE_PIECES, _MOST_CELLS, _MOST_ROUNDS = 16, 3000, 400
 # Each try at the heights asks for a fall of 2/K.
 _SCALES = (8, 64, 1024, 2**16)

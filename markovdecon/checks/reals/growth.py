@@ -16,6 +16,7 @@ from markovdecon.checks.reals.noise_bounds import mean_size
 from markovdecon.intervals.arrays import OnBoxes, distributed
 from markovdecon.symbolic.exponentials import LogAddExp
 
+# More than the rounding error of a short sum or product of numbers ≥ 0.
 _ROUNDED_UP = 1 + 1e-12
 
 

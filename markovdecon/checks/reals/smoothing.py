@@ -19,6 +19,10 @@ from markovdecon.intervals.precision import working_precision
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.stepping.coordinates import REALS
 
+# # Random sequences of draws that are tried: one that works is rarely the only one.
+_WORDS = 24
+# Steps before those whose draws must span the reals, which lead off a point where the slopes are special.
+_LEAD = 2
 _WORDS, _LEAD = 24, 2
 
 

@@ -27,9 +27,16 @@ from markovdecon.intervals.arrays import Bounds, OnBoxes, constant_bounds
 from markovdecon.markov.description.tuple_notation import inside
 from markovdecon.symbolic.functions import Shape, shape_in
 
+# A control's relative width: above rounding, and too small to spoil a box.
 _WIDTH = 1e-7
+# A path under one control is followed for two of the longest cycles of phases and levels that are sought.
 _SETTLING_STEPS, _LONGEST_CYCLE = 24, 12
+# Half-widths of a trap. The widest that works is the easiest to steer into.
 _RADII = tuple(2.0**k for k in (8, 4, 2, 0, -1, -2, -4, -7))
+# # Each trap costs a search over all the cells.
+_MOST_TRAPS = 4
+# Each round wins a cell at least, and few grids have more on the way to a trap.
+_MOST_ROUNDS = 3000
 _MOST_TRAPS, _MOST_ROUNDS = 4, 3000
 
 

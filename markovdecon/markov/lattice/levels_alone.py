@@ -15,6 +15,7 @@ from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.symbolic.time_limits import remembered, within
 from markovdecon.symbolic.unknowns import Unknown
 
+# Longer formulas take sympy seconds to expand for each V, and seldom give a sharp bound.
 _MOST_OPERATIONS = 200
 
 
