@@ -53,7 +53,8 @@ _count = exported(_count, __name__)
 class Schedule:
     """The blocks of an experiment from ``first`` on, for so many ``seconds`` or without end.
 
-    A first block of short frames is always finished, since its work is bounded.
+    A first block of short frames is always finished, since its work is bounded. A first frame that
+    would take only moments is not given up for the time that compiling takes.
     """
 
     def __init__(
@@ -66,7 +67,10 @@ class Schedule:
     ) -> None:
         self._experiment, self._first, self._blocks_in_a_task = experiment, first, 1
         self._deadline = Deadline(time.time() + max(float(seconds), _LEAST_SECONDS) if seconds else math.inf)
-        self._first_deadline = Deadline() if experiment.length <= CHUNK else self._deadline
+        self._first_deadline = Deadline(
+            math.inf if experiment.length <= CHUNK else self._deadline.at,
+            waits_for_compiler=experiment.length <= _LONGEST_WAITED_FOR,
+        )
         # The calling thread can stop on time only if it leaves long calls to another.
         has_long_calls = experiment.length > (CHUNK if seconds else _LONGEST_WAITED_FOR)
         needs_pool = executor is None and (workers > 1 or has_long_calls)
@@ -84,7 +88,7 @@ class Schedule:
                 yield from report.tallies
             if report is None or report.unfinished is not None:
                 self._keep(report)
-                self._gather(self._deadline.at + _SECONDS_TO_STOP)
+                self._gather(self._deadline)
                 return
             fitting = int(len(report.tallies) * _TASK_SECONDS / report.seconds)
             self._blocks_in_a_task = max(min(2 * self._blocks_in_a_task, fitting), 1)
@@ -96,7 +100,7 @@ class Schedule:
         self._pending = deque(task for task in self._pending if not task[0].cancel())
         if self._pool is not None:
             self._pool.shutdown(wait=False)
-        self._gather(time.time() + _SECONDS_TO_STOP)
+        self._gather(Deadline(time.time()))
 
     def _tasks(self) -> Iterator[tuple[range, Deadline]]:
         begin, end = self._first, self._experiment.blocks() or 2**62
@@ -122,17 +126,17 @@ class Schedule:
 
     def _oldest_report(self) -> _Report | None:
         future, deadline = self._pending[0]
-        report = _awaited(future, deadline.at + _SECONDS_TO_STOP)
+        report = _awaited(future, deadline)
         self._pending.popleft()
         return report
 
-    def _gather(self, end: float) -> None:
-        """Keep the counts of the tasks that answer by that time."""
+    def _gather(self, deadline: Deadline) -> None:
+        """Keep the counts of the tasks that answer in time."""
         while self._pending:
             future, _ = self._pending.popleft()
             # Work that is no longer needed may fail, as when its worker has gone.
             with suppress(Exception):
-                self._keep(_awaited(future, end))
+                self._keep(_awaited(future, deadline))
             future.cancel()
 
     def _keep(self, report: _Report | None) -> None:
@@ -140,13 +144,14 @@ class Schedule:
             self.unfinished.append(report.unfinished)
 
 
-def _awaited(future: Future[_Report], end: float) -> _Report | None:
-    """The task's report, or None if it has not come by that time."""
+def _awaited(future: Future[_Report], deadline: Deadline) -> _Report | None:
+    """The task's report, or None if it has not come soon after the deadline."""
     while True:
+        remaining = deadline.at + _SECONDS_TO_STOP - time.time()
         try:
-            return future.result(min(max(end - time.time(), 0), _POLL_SECONDS))
+            return future.result(min(max(remaining, 0), _POLL_SECONDS))
         except TimeoutError:
             if future.done():
                 return future.result()
-            if time.time() >= end:
+            if remaining <= 0:
                 return None

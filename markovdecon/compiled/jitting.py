@@ -16,7 +16,7 @@ import numpy as np
 
 from markovdecon import fingerprint
 from markovdecon.compiled import interpreting, simd, storage
-from markovdecon.runtime.stopping import stop_if_asked
+from markovdecon.runtime.stopping import compiling, stop_if_asked
 
 Function = TypeVar("Function", bound=Callable[..., object])
 # From a call's arguments, roughly the seconds that it would take if it were interpreted.
@@ -122,7 +122,8 @@ class Routine:
     def dispatcher(self) -> Callable[..., object]:
         """numba's function, which compiles or loads a version for each combination of types."""
         if not self._dispatchers:
-            from markovdecon.compiled import machine_code
+            with compiling():
+                from markovdecon.compiled import machine_code
 
             self._dispatchers.append(
                 machine_code.dispatcher(self.py_func, self.targetoptions, self.cache_key)

@@ -20,6 +20,7 @@ from numba.core.dispatcher import Dispatcher
 from markovdecon import progress
 from markovdecon.compiled import simd_lowering, storage  # noqa: F401  (it teaches numba the vector steps)
 from markovdecon.runtime.forking import hold_during_fork
+from markovdecon.runtime.stopping import compiling
 
 # Those of numba's settings that change the code. The processor and its features are in its magic tuple.
 _SETTINGS = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVML", "DEBUGINFO_DEFAULT")
@@ -57,7 +58,7 @@ class _Cache(caching.NullCache):
 @contextlib.contextmanager
 def _jit_enabled() -> Iterator[None]:
     """NUMBA_DISABLE_JIT is for debugging the user's functions. Some of ours exist only as machine code."""
-    with global_compiler_lock:
+    with compiling(), global_compiler_lock:
         users, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
         try:
             yield

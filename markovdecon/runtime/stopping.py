@@ -20,12 +20,14 @@ class Deadline:
     """A time on the wall clock, which other machines share. Only this process sees it brought forward."""
 
     at: float = math.inf
+    waits_for_compiler: bool = False
+    _is_expired: bool = False
 
     def has_passed(self) -> bool:
-        return time.time() >= self.at
+        return self._is_expired or time.time() >= self.at
 
     def expire(self) -> None:
-        self.at = -math.inf
+        self._is_expired = True
 
 
 _deadline: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
@@ -42,6 +44,20 @@ def until(deadline: Deadline) -> Iterator[None]:
             raise
     finally:
         _deadline.reset(token)
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Put off the deadline, if it allows that, by the time that the block takes."""
+    deadline = _deadline.get()
+    if deadline is None or not deadline.waits_for_compiler:
+        yield
+        return
+    remaining, deadline.at = deadline.at - time.time(), math.inf
+    try:
+        yield
+    finally:
+        deadline.at = time.time() + remaining
 
 
 def stop_if_asked() -> None:

@@ -3,6 +3,7 @@
 import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 from subjects import Differences, paper_system
@@ -12,7 +13,7 @@ from markovdecon.analysis import scheduling
 from markovdecon.analysis.experiment import CHUNK
 from markovdecon.analysis.unfinished import RunningCounts, cut_to_one_length
 from markovdecon.cli.main import main
-from markovdecon.runtime.stopping import WORKER_NAME
+from markovdecon.runtime import stopping
 
 ONE, ENDLESS = md.OneState(paper_system()), 10**15
 
@@ -24,7 +25,7 @@ def brief_runs(monkeypatch):
     monkeypatch.setattr(scheduling, "_SECONDS_TO_STOP", 60)
     yield
     for thread in threading.enumerate():
-        if thread.name.startswith(WORKER_NAME):
+        if thread.name.startswith(stopping.WORKER_NAME):
             thread.join(60)
             assert not thread.is_alive()
 
@@ -109,6 +110,16 @@ def test_ctrl_c_stops_the_workers_and_tells_the_counts(workers, after_stretches,
     command = f"simulate --decoder one-state --snr-db 5 --frames 4 --length {ENDLESS} --workers {workers}"
     assert main(command.split()) == 130
     assert "interrupted. Counted so far: BER 0.25" in capsys.readouterr().err
+
+
+def test_compiling_counts_only_against_a_deadline_that_does_not_wait_for_it(monkeypatch):
+    clock = SimpleNamespace(time=lambda: 0)
+    monkeypatch.setattr(stopping, "time", clock)
+    for waits in (True, False):
+        clock.time, deadline = lambda: 0, stopping.Deadline(1, waits_for_compiler=waits)
+        with stopping.until(deadline), stopping.compiling():
+            clock.time = lambda: 10
+        assert deadline.has_passed() != waits
 
 
 def test_whole_frames_are_kept_when_a_later_one_is_cut(tmp_path, time_is_up):
