@@ -4,7 +4,8 @@ import lazy_loader
 
 # It notes the state of the source now, before any other module is read.
 from markovdecon import fingerprint as _fingerprint  # noqa: F401
-from markovdecon.runtime.boundary import exported as _exported
+from markovdecon.runtime import boundary as _boundary
+from markovdecon.runtime import forking as _forking
 
 __version__ = "0.1.0"
 
@@ -13,5 +14,6 @@ _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> object:
-    globals()[name] = value = _exported(_load(name), __name__)
+    _forking.make_forks_wait()
+    globals()[name] = value = _boundary.exported(_load(name), __name__)
     return value

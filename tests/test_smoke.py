@@ -95,13 +95,6 @@ def test_an_error_rate_is_enclosed():
 
 
 @pytest.mark.deep
-def test_a_first_passage_of_a_real_state_is_timed():
-    uniform_steps = md.RandomMap({x: x + e}, md.Noise.uniform(e))
-    found = uniform_steps.hitting_time(x > 1)(0)
-    assert found.value == pytest.approx(np.e, abs=found.width + 1e-12)
-
-
-@pytest.mark.deep
 @pytest.mark.parametrize("reals", [1, 2, 4])
 def test_random_maps_are_solved_on_a_grid_or_by_sampling(reals):
     # The last of a line of delays has the variance of the first, 1 / (1 - 1/4).

@@ -27,7 +27,7 @@ _SETTINGS = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "USING_SVM
 # Machine code may hold the address of any callback, so all are kept for good.
 _CALLBACKS: list[CFunc] = []
 
-hold_during_fork(global_compiler_lock.acquire, global_compiler_lock.release)
+hold_during_fork(global_compiler_lock)
 
 
 class _Cache(caching.NullCache):

@@ -6,9 +6,10 @@ were. The ``str`` and ``repr`` of a result are spelled so that the console can p
 beyond Python's own limits gives an ``InputError``. A call from within passes straight through.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar, copy_context
 from functools import cached_property, wraps
+from itertools import islice
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
@@ -21,6 +22,8 @@ Public = TypeVar("Public")
 
 _TEXT_METHODS = {"__str__", "__repr__"}
 _SPECIAL_METHODS = {"__init__", "__call__", "__getitem__", "_repr_html_", "_repr_latex_", *_TEXT_METHODS}
+# How far a result is searched for our classes: a curve holds a dict of tuples of estimates.
+_DEPTH_SEEN, _ITEMS_SEEN = 3, 8
 
 _is_inside: ContextVar[bool] = ContextVar("is_inside", default=False)
 # A function has one wrapper, so that methods which were the same object still are.
@@ -54,7 +57,9 @@ def _call_from_outside(function: Callable[..., Any], arguments: tuple, options: 
         raise
     finally:
         precisions.leave(has_failed)
-    _wrap_result(result)
+    if isinstance(result, FunctionType) and is_ours(result.__module__) and result.__closure__:
+        return _new_wrapper(result)
+    _wrap_classes_in(result, _DEPTH_SEEN)
     return for_console(result) if function.__name__ in _TEXT_METHODS else result
 
 
@@ -68,24 +73,33 @@ def _limit_behind(error: Exception) -> str | None:
 
 
 def _wrapper(function: Callable[..., Any]) -> Callable[..., Any]:
-    if function in _wrappers:
-        return _wrappers[function]
+    if function not in _wrappers:
+        wrapper = _wrappers.setdefault(function, _new_wrapper(function))
+        _wrappers[wrapper] = wrapper
+    return _wrappers[function]
 
+
+def _new_wrapper(function: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(function)
     def wrapper(*arguments: object, **options: object) -> Any:
         if _is_inside.get():
             return function(*arguments, **options)
         return copy_context().run(_call_from_outside, function, arguments, options)
 
-    _wrappers[wrapper] = wrapper
-    return _wrappers.setdefault(function, wrapper)
+    return wrapper
 
 
-def _wrap_result(result: object) -> None:
+def _wrap_classes_in(result: object, depth: int) -> None:
+    parts: Iterable[object]
     if is_ours(type(result).__module__):
-        public = [value for name, value in getattr(result, "__dict__", {}).items() if name[0] != "_"]
-        for part in (result, *public):
-            _wrap_family(type(part))
+        _wrap_family(type(result))
+        parts = (value for name, value in getattr(result, "__dict__", {}).items() if name[0] != "_")
+    elif isinstance(result, list | tuple | dict):
+        parts = islice(result.values() if isinstance(result, dict) else result, _ITEMS_SEEN)
+    else:
+        return
+    for part in list(parts) if depth else ():
+        _wrap_classes_in(part, depth - 1)
 
 
 def _wrap_family(kind: type) -> None:

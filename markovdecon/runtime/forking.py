@@ -4,19 +4,26 @@ So a module that has a lock renews it with ``after_fork``. The locks that Python
 with here.
 """
 
+import _imp
 import os
 import sys
 import threading
 import time
 import traceback
 from collections.abc import Callable
-from functools import cached_property
+from contextlib import AbstractContextManager, ExitStack
+from functools import cache, cached_property
+from importlib import import_module
 from types import FrameType
 
 from markovdecon.fingerprint import is_ours
 
 # The longest wait for imports. They take a few seconds, unless they wait for the thread that forks.
 _IMPORT_SECONDS = 30
+
+_locks_to_hold: list[AbstractContextManager[object]] = []
+# For each thread that is forking, the locks that it has taken.
+_held: dict[int, ExitStack] = {}
 
 
 def after_fork(in_child: Callable[[], object]) -> None:
@@ -25,10 +32,20 @@ def after_fork(in_child: Callable[[], object]) -> None:
         os.register_at_fork(after_in_child=in_child)
 
 
-def hold_during_fork(acquire: Callable[[], object], release: Callable[[], object]) -> None:
+def hold_during_fork(lock: AbstractContextManager[object]) -> None:
     """For a lock around state that a child could not repair: a fork waits until it is free."""
+    _locks_to_hold.append(lock)
+    make_forks_wait()
+
+
+@cache
+def make_forks_wait() -> None:
+    """From now on a fork waits for our imports, and for the locks that it must hold."""
+    # These take locks before a fork, which an import may need. The hook that is registered last runs first.
+    for name in ("logging", "concurrent.futures.thread"):
+        import_module(name)
     if hasattr(os, "register_at_fork"):
-        os.register_at_fork(before=acquire, after_in_parent=release, after_in_child=release)
+        os.register_at_fork(before=_before_fork, after_in_parent=_release_held, after_in_child=_release_held)
 
 
 def _imports_for_us(innermost: FrameType) -> bool:
@@ -40,15 +57,10 @@ def _imports_for_us(innermost: FrameType) -> bool:
     return False
 
 
-def _wait_for_imports() -> None:
-    """We import on first use, in any thread, and a child can never finish a module that is half imported."""
-    deadline = time.monotonic() + _IMPORT_SECONDS
-    while time.monotonic() < deadline:
-        stacks = sys._current_frames()  # noqa: SLF001  (it is documented)
-        del stacks[threading.get_ident()]
-        if not any(map(_imports_for_us, stacks.values())):
-            return
-        time.sleep(0.01)
+def _others_import_for_us() -> bool:
+    stacks = sys._current_frames()  # noqa: SLF001  (it is documented)
+    del stacks[threading.get_ident()]
+    return any(map(_imports_for_us, stacks.values()))
 
 
 def _renew_cached_properties() -> None:
@@ -60,6 +72,25 @@ def _renew_cached_properties() -> None:
             vars(member)["lock"] = threading.RLock()
 
 
-hold_during_fork(_wait_for_imports, lambda: None)
+def _before_fork() -> None:
+    """We import on first use, in any thread, and a child can never finish a module that is half imported."""
+    deadline = time.monotonic() + _IMPORT_SECONDS
+    while True:
+        with ExitStack() as held:
+            for lock in _locks_to_hold:
+                held.enter_context(lock)
+            # While we have Python's own lock, no other import can begin.
+            _imp.acquire_lock()
+            held.callback(_imp.release_lock)
+            if not _others_import_for_us() or time.monotonic() > deadline:
+                _held.setdefault(threading.get_ident(), ExitStack()).push(held.pop_all())
+                return
+        time.sleep(0.01)
+
+
+def _release_held() -> None:
+    _held.pop(threading.get_ident(), ExitStack()).close()
+
+
 if sys.version_info < (3, 12):
     after_fork(_renew_cached_properties)

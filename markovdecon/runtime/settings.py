@@ -5,9 +5,14 @@ A library that has not been imported has its defaults still, so none is imported
 
 import sys
 import threading
-from typing import Any, Protocol
+from collections.abc import Iterator
+from functools import cache
+from typing import TYPE_CHECKING, Any, Protocol
 
 from markovdecon.runtime.forking import after_fork
+
+if TYPE_CHECKING:
+    from decimal import Context
 
 _NUMPY_DEFAULTS = {"divide": "warn", "over": "warn", "under": "ignore", "invalid": "warn"}
 # The default precision of both flint and mpmath.
@@ -23,17 +28,26 @@ def use_defaults_in_this_context() -> None:
         # Warnings that the user has silenced stay so.
         numpy.seterr(**{kind: _NUMPY_DEFAULTS[kind] for kind, mode in modes.items() if mode != "ignore"})
     if hasattr(decimal, "setcontext"):
-        traps = [decimal.InvalidOperation, decimal.DivisionByZero, decimal.Overflow]
-        decimal.setcontext(decimal.Context(28, decimal.ROUND_HALF_EVEN, -999_999, 999_999, 1, 0, [], traps))
+        decimal.setcontext(_default_decimal_context().copy())
+
+
+@cache
+def _default_decimal_context() -> "Context":
+    """Spelled out, since a user may change ``decimal.DefaultContext`` too."""
+    from decimal import ROUND_HALF_EVEN, Context, DivisionByZero, InvalidOperation, Overflow
+
+    return Context(
+        28, ROUND_HALF_EVEN, -999_999, 999_999, 1, 0, [], [InvalidOperation, DivisionByZero, Overflow]
+    )
 
 
 class _HasPrecision(Protocol):
     prec: int
 
 
-def _precision_holders() -> list[_HasPrecision]:
+def _precision_holders() -> Iterator[_HasPrecision]:
     holders = getattr(sys.modules.get("flint"), "ctx", None), getattr(sys.modules.get("mpmath"), "mp", None)
-    return [holder for holder in holders if holder is not None]
+    return filter(None, holders)
 
 
 class _Precisions:
@@ -51,16 +65,15 @@ class _Precisions:
 
     def enter(self) -> None:
         with self._lock:
-            holders = _precision_holders()
-            if not self._threads:
-                self._users_bits = {holder: holder.prec for holder in holders}
             # Threads that overlap in sympy can each put back the precision that the other has set.
-            self._may_have_changed = bool(self._threads)
+            is_shared = self._may_have_changed = bool(self._threads)
             self._threads.append(threading.get_ident())
-            for holder in holders:
-                if holder.prec < _DEFAULT_BITS:
-                    self._users_bits[holder], holder.prec = holder.prec, _DEFAULT_BITS
-                    self._may_have_changed = True
+            for holder in _precision_holders():
+                bits = holder.prec
+                if bits < _DEFAULT_BITS or not is_shared:
+                    self._users_bits[holder] = bits
+                if bits < _DEFAULT_BITS:
+                    holder.prec, self._may_have_changed = _DEFAULT_BITS, True
 
     def leave(self, has_failed: bool) -> None:
         with self._lock:

@@ -2,6 +2,8 @@
 
 import ast
 import io
+import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -33,6 +35,17 @@ def test_results_can_be_printed(encoding, sign, monkeypatch):
     assert ("ΔV" if encoding == "utf-8" else "Delta V") in printed() and "\\u" not in printed()
     assert f"0.5 {sign} " in printed()
     assert "ΔV" in verdict.to_dict()["reason"]
+
+
+def test_results_whose_classes_were_never_named_can_be_printed():
+    program = """
+import markovdecon as md
+decoder = md.OneState(md.System(md.GaussianChannel(0.5)))
+print(md.curve([decoder], [5]).bers["OneState"][0], md.analyze(decoder).verdicts())
+"""
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    printed = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    assert "+/-" in printed and "Delta V" in printed
 
 
 def test_commands_spell_out_what_the_console_lacks(monkeypatch):

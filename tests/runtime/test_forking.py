@@ -13,6 +13,7 @@ from markovdecon import progress
 from markovdecon.compiled import jitting
 from markovdecon.intervals.precision import working_precision
 from markovdecon.runtime.boundary import exported
+from markovdecon.runtime.forking import make_forks_wait
 
 pytestmark = [
     pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork"),
@@ -73,8 +74,11 @@ def test_a_compilation_is_waited_for():
 
 
 def test_an_import_on_first_use_is_waited_for(tmp_path, monkeypatch):
-    (tmp_path / "slow_to_import.py").write_text("import sys\nsys.wait()\nfinished = True\n")
+    (tmp_path / "slow_to_import.py").write_text(
+        "import logging, sys\nsys.wait()\nfinished = logging.getLogger('slow')"
+    )
     monkeypatch.syspath_prepend(tmp_path)
+    make_forks_wait()
 
     def busy(wait):
         monkeypatch.setattr(sys, "wait", wait, raising=False)
