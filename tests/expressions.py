@@ -16,6 +16,8 @@ from markovdecon.symbolic.functions import FUNCTIONS
 
 D, X = sp.Symbol("d", integer=True), sp.Symbol("x", real=True)
 COUNT = int(os.environ.get("HUNT_COUNT", 3000 if os.environ.get("HYPOTHESIS_PROFILE") == "deep" else 100))
+# Provers run sympy's algebra under a time limit, and so do these tests.
+SECONDS = 1
 
 R = sp.Rational
 CONSTANTS = [

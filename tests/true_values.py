@@ -35,7 +35,6 @@ EDGES = {
     "atanh": ([-1, 1], lambda x: abs(x) > 1),
     "erfinv": ([-1, 1], lambda x: abs(x) > 1),
     "zeta": ([1], lambda x: False),
-    "harmonic": ([-1], lambda x: x < -1),
     **{name: ([0], lambda x: False) for name in ("cot", "csc", "coth", "csch")},
 }
 ODD = ("sin", "tan", "atan", "asin", "sinh", "tanh", "asinh", "atanh", "erf", "erfinv")
@@ -208,15 +207,18 @@ class Evaluation:
         if any(self.sign(x, Fraction(pole)) == 0 for pole in poles):
             raise NoValue(POLE)
         if is_outside(x):
-            raise NoValue(UNDEFINED if name != "harmonic" else POLE)
+            raise NoValue(UNDEFINED)
         if name == "binomial" and isinstance(args[1], Fraction) and args[1].denominator == 1:
             if args[1] > 500:
                 raise Unsure
             count = int(args[1])
             return math.prod(((x - k) / (k + 1) for k in range(count)), start=int(count >= 0) + 0 * x)
-        under_gamma = {"gamma": args, "beta": args, "factorial": [x + 1], "binomial": [x + 1]}.get(name, [])
-        if any(y < 0.5 and y == self.floor(y) for y in under_gamma):
-            raise NoValue(POLE)
+        shifted = name in ("factorial", "binomial", "harmonic")
+        for y in (y for y in ([x + 1] if shifted else args if name in ("gamma", "beta") else []) if y < 0.5):
+            if y == self.floor(y):
+                raise NoValue(POLE)
+            if abs(real(y) - MP.nint(real(y))) < 2.0**-100:
+                raise Unsure
         # mpmath takes seconds for these beyond such sizes.
         limit = 60 if name in ("zeta", "harmonic") else 2**200 if name in ("log", "atan", "asinh") else 10**7
         if any(abs(y) > limit for y in args) or (name == "erfinv" and abs(x) > 0.999999):

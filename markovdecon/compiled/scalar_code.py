@@ -86,8 +86,11 @@ class _ScalarPrinter(PythonCodePrinter):
     def _print_And(self, node: sp.And) -> str:
         return "(" + " & ".join(f"({self._print(part)})" for part in node.args) + ")"
 
+    def _print_IsNegative(self, node: sp.Function) -> str:
+        return f"(1.0 if {self._print(node.args[0])} < 0 else 0.0)"
+
     def _print_Held(self, node: sp.Function) -> str:
-        return self._print(node.args[0])
+        return f"({self._print(node.args[0])})"
 
     def _print_LogAddExp(self, node: sp.Function) -> str:
         return f"log_add_exp({', '.join(map(self._print, node.args))})"
@@ -116,9 +119,6 @@ class _ScalarPrinter(PythonCodePrinter):
 
     def _print_UnlessNaN(self, node: sp.Function) -> str:
         return f"(math.nan if {self._any_nan(node.args[1:])} else {self._print(node.args[0])})"
-
-    def _print_factorial(self, node: sp.Function) -> str:
-        return f"math.gamma({self._print(node.args[0])} + 1.0)"
 
     def _print_beta(self, node: sp.Function) -> str:
         return _beta(self._print(node.args[0]), self._print(node.args[-1]))
@@ -184,7 +184,9 @@ def constant_values(constants: Sequence[sp.Expr], values: dict[sp.Symbol, sp.Exp
         if constant.has(Peak, *SWITCHED, *STAIRS):
             # Cases are chosen before rounding: floor(49·p) is 1 at p = 1/49.
             constant = substituted(constant, values, Point({}).sign)
-        number = constant.xreplace(floats).evalf(20)
-        return float(number) if number.is_Number else np.nan
+        try:
+            return float(constant.xreplace(floats).evalf(20))
+        except (TypeError, ValueError):
+            return np.nan
 
     return np.array([rounded(constant) for constant in constants], dtype=float)

@@ -200,7 +200,6 @@ class RealBalls:
             "Peak": lambda *balls: reduce(arb.max, balls),
             "Min": lambda *balls: reduce(arb.min, balls),
             "Mod": _remainder,
-            "factorial": lambda x: (x + 1).gamma(),
             "zeta": lambda s, shift=1: s.zeta(shift) if shift > 0 else arb.nan(),
             "binomial": _binomial,
             "beta": lambda x, y: x.gamma() * y.gamma() * (x + y).rgamma(),
@@ -234,11 +233,9 @@ def _binomial(n: arb, k: arb) -> arb:
 
 
 def _harmonic(n: arb, order: arb | None = None) -> arb:
-    if not n > -1:
-        return arb.nan()
     if order is None or order == 1:
         return (n + 1).digamma() + arb.const_euler()
-    return order.zeta() - order.zeta(n + 1)
+    return order.zeta() - order.zeta(n + 1) if n > -1 else arb.nan()
 
 
 def whole_value(ball: arb) -> int | None:

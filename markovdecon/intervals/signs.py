@@ -5,6 +5,7 @@ import sympy as sp
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.ranges import Range, Ranges
 from markovdecon.intervals.resolving import resolved
+from markovdecon.symbolic.functions import declared_signs
 from markovdecon.symbolic.unknowns import Unknown
 
 
@@ -13,7 +14,7 @@ def is_positive(expression: sp.Expr, known: dict[sp.Symbol, Range], arithmetic: 
 
     def signs(node: sp.Expr) -> set[int]:
         if not node.free_symbols <= known.keys():
-            return {1} if node.is_positive else {0, 1} if node.is_nonnegative else {-1, 0, 1}
+            return declared_signs(node)
         try:
             return arithmetic.signs(arithmetic.function(node, tuple(known))(tuple(known.values())))
         except AnalysisError:

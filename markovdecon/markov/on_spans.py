@@ -14,7 +14,7 @@ from markovdecon.intervals.ranges import Range, Ranges, between
 from markovdecon.intervals.resolving import resolved
 from markovdecon.markov.spans import Span, Tail
 from markovdecon.symbolic import functions
-from markovdecon.symbolic.functions import KINKS, Holds, accepted_signs
+from markovdecon.symbolic.functions import KINKS, Holds, accepted_signs, declared_signs
 from markovdecon.symbolic.substitution import substituted
 
 _KINKS = (Relational, *KINKS)
@@ -129,7 +129,9 @@ def shown_on(symbol: sp.Symbol, values: Range, arithmetic: Ranges) -> Holds:
     """The test of a condition on a range, for ``is_smooth`` and its kin in ``symbolic.functions``."""
 
     def keeps_sign(node: sp.Expr, allowed: frozenset[int]) -> bool:
-        if 1 in allowed and (node.is_positive or (node.is_Pow and keeps_sign(node.base, _POSITIVE))):
+        if 1 in allowed and (
+            declared_signs(node) == _POSITIVE or (node.is_Pow and keeps_sign(node.base, _POSITIVE))
+        ):
             return True
         if 1 in allowed and node.is_Mul and all(keeps_sign(factor, allowed) for factor in node.args):
             return True

@@ -1,6 +1,7 @@
 """sympy expressions as functions of numpy arrays."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import lru_cache, partial, reduce
 from types import SimpleNamespace
 
@@ -129,5 +130,9 @@ def _with_float_constants(node: sp.Basic) -> sp.Basic:
     """Round each constant once, from its exact value."""
     if isinstance(node, sp.Expr) and node.is_number:
         small = node.is_Rational and max(abs(node.p), node.q) < 2**53
-        return node if small or not node.is_real else node.evalf(20)
+        if small or node.is_infinite:
+            return node
+        with suppress(ValueError):
+            return rounded if (rounded := node.evalf(20)).is_Number else node
+        return sp.nan
     return node.func(*map(_with_float_constants, node.args)) if node.args else node

@@ -10,7 +10,7 @@ from sympy.core.relational import Relational
 from markovdecon.errors import AnalysisError
 from markovdecon.symbolic.direct import Point
 from markovdecon.symbolic.exponentials import factored
-from markovdecon.symbolic.functions import KINKS, STEPS, step_values, switches
+from markovdecon.symbolic.functions import KINKS, STEPS, step_values, switches, without_inverse_angles
 from markovdecon.symbolic.inexact import Inexact
 from markovdecon.symbolic.time_limits import sympy_may_fail
 from markovdecon.symbolic.unknowns import Unknown
@@ -64,8 +64,8 @@ def known_sign(expression: sp.Expr, ranges: Ranges = ()) -> int | None:
     if expression.is_number and expression.has(Inexact) and abs(expression.evalf()) < 1e-13:
         return 0
     odds = [(symbol, lower, upper, sp.Dummy(positive=True)) for symbol, lower, upper in ranges]
-    plain = _without_lost_digits(expression)
-    inside = plain.xreplace({s: _inside(lower, upper, x) for s, lower, upper, x in odds})
+    placed = expression.xreplace({s: _inside(lower, upper, x) for s, lower, upper, x in odds})
+    inside = without_inverse_angles(_without_lost_digits(placed))
     for form in (lambda: inside, lambda: factored(inside), lambda: sp.expand(inside)):
         candidate = form()
         if candidate.is_zero:

@@ -12,13 +12,14 @@ import sympy as sp
 from sympy.core.relational import Relational
 from sympy.logic.boolalg import BooleanFunction
 
-from markovdecon.symbolic.exponentials import Held
+from markovdecon.symbolic.exponentials import Held, IsNegative
 from markovdecon.symbolic.functions import (
     KINKS,
     STEPS,
     by_assumptions,
     definition,
     denominator,
+    facts_of,
     own_requirements,
     requirements,
 )
@@ -98,12 +99,21 @@ def _rewritten(node: sp.Basic) -> tuple[sp.Basic, bool]:
     rebuilt = prepared if parts == prepared.args else prepared.func(*parts)
     # These can give a number for NaN: max(0, NaN), NaN**0 and 1**NaN do.
     is_forgiving = isinstance(node, (*KINKS, *STEPS, sp.binomial)) or (node.is_Pow and not node.exp.is_number)
-    if is_forgiving and any(risks) and not isinstance(node, sp.Abs):
+    # Abs keeps a NaN, and IsNegative only stands beside an erfc that does.
+    if is_forgiving and any(risks) and not isinstance(node, sp.Abs | IsNegative):
         rebuilt = UnlessNaN(rebuilt, *(part for part, risk in zip(parts, risks, strict=True) if risk))
     if isinstance(node, sp.loggamma) and _may_fail(node):
         # The libraries give log |Γ| for a negative argument.
         rebuilt = UnlessNaN(rebuilt, sp.sqrt(Held(parts[0])))
+    if _is_spelled_by_printers(prepared):
+        rebuilt = Held(prepared.func(*(Held(x) if isinstance(x, sp.Expr) else x for x in parts)))
     return rebuilt, any(risks) or _may_fail(node)
+
+
+def _is_spelled_by_printers(node: sp.Basic) -> bool:
+    """sympy's printers write some calls as formulas, and forget the brackets: x·ψ(x + 1) + γ for x·H(x)."""
+    is_call = isinstance(node, sp.Function) and isinstance(node, sp.Expr) and not isinstance(node, _Opaque)
+    return is_call and (isinstance(node, sp.harmonic) or facts_of(node) is None)
 
 
 def _may_fail(node: sp.Basic) -> bool:
@@ -158,7 +168,8 @@ def _with_whole_arguments(node: sp.Basic) -> sp.Basic:
         remainder = Remainder(_guarded(_times(scale, dividend)), _times(scale, modulus))
         return remainder if scale == 1 else Quotient(remainder, scale)
     if isinstance(node, sp.floor | sp.ceiling) and _is_discrete(node.args[0]):
-        top, bottom = node.args[0].as_numer_denom()
+        scale = _common_denominator(x := node.args[0])
+        top, bottom = x.as_numer_denom() if scale == 1 else (_times(scale, x), scale)
         return node.func(Quotient(top, bottom)) if bottom != 1 and denominator(top) == 1 else node
     if node.is_Pow and not (node.exp.is_number or node.base.is_nonnegative) and _is_discrete(node.exp):
         scale = _common_denominator(node.exp)

@@ -130,11 +130,13 @@ FUNCTIONS: dict[type, Facts] = {
     **dict.fromkeys((sp.atanh, sp.erfinv), Facts(domain=_inside_unit)),
     sp.acosh: Facts(domain=lambda x: [_at_least(x, 1)], interior=lambda x: [_above(x, 1)]),
     sp.gamma: Facts(domain=lambda x: [_off_gamma_poles(x)], whole=_KEEPS_WHOLE),
-    sp.factorial: Facts(domain=lambda x: [_off_gamma_poles(x + 1)], whole=_KEEPS_WHOLE),
+    sp.factorial: Facts(
+        domain=lambda x: [_off_gamma_poles(x + 1)], whole=_KEEPS_WHOLE, definition=lambda x: sp.gamma(x + 1)
+    ),
     sp.loggamma: Facts(domain=lambda x: [_above(x)]),
     sp.beta: Facts(domain=lambda x, y=None: [_off_gamma_poles(z) for z in (x, y) if z is not None]),
     sp.binomial: Facts(domain=_binomial_domain, whole=_KEEPS_WHOLE),
-    sp.harmonic: Facts(domain=lambda n, order=1: [_above(n, -1)]),
+    sp.harmonic: Facts(domain=lambda n, order=1: [_off_gamma_poles(n + 1) if order == 1 else _above(n, -1)]),
     sp.zeta: Facts(domain=lambda s, shift=sp.S.One: [_nonzero(s - 1), _above(shift)]),
     **dict.fromkeys((sp.Abs, sp.Min, sp.Max, Peak), Facts(Shape.KINKED, whole=_KEEPS_WHOLE)),
     **dict.fromkeys((sp.sign, sp.KroneckerDelta, IsNegative), Facts(Shape.STEPPED, whole=Whole.ALWAYS)),
@@ -224,9 +226,27 @@ def by_assumptions(condition: sp.Basic) -> bool:
     """Whether a comparison with 0 follows from what its symbols are declared to be."""
     if not isinstance(condition, Relational) or condition.rhs != 0:
         return condition is sp.true
-    x = condition.lhs
+    return declared_signs(condition.lhs) <= accepted_signs(condition.func)
+
+
+def declared_signs(formula: sp.Expr) -> set[int]:
+    """The signs that a formula may have, by sympy's rules and what its symbols are declared to be."""
+    x = without_inverse_angles(formula)
     ruled_out = {-1: x.is_nonnegative, 0: x.is_nonzero, 1: x.is_nonpositive}
-    return all(ruled_out[sign] for sign in {-1, 0, 1} - accepted_signs(condition.func))
+    return {sign for sign, is_out in ruled_out.items() if not is_out}
+
+
+def without_inverse_angles(formula: sp.Expr) -> sp.Expr:
+    """A formula with no more known of its sign. sympy holds atan(d) to be irrational, and so never 0."""
+    stand_ins = {}
+    for call in formula.atoms(sp.asin, sp.acos, sp.atan):
+        if call.free_symbols:
+            signs = {0, 1} if isinstance(call, sp.acos) else declared_signs(call.args[0])
+            facts = {"nonnegative": -1, "nonzero": 0, "nonpositive": 1}
+            stand_ins[call] = sp.Dummy(
+                real=True, **{fact: True for fact, no in facts.items() if no not in signs}
+            )
+    return formula.xreplace(stand_ins)
 
 
 def is_defined(formula: sp.Basic, holds: Holds = by_assumptions) -> bool:

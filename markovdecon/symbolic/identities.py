@@ -10,7 +10,7 @@ from markovdecon.errors import AnalysisError
 from markovdecon.symbolic.conditions import innermost_relation, known_sign, with_conditions
 from markovdecon.symbolic.direct import Point, constant
 from markovdecon.symbolic.exponentials import factored
-from markovdecon.symbolic.functions import STEPS
+from markovdecon.symbolic.functions import STEPS, declared_signs
 from markovdecon.symbolic.time_limits import sympy_may_fail
 from markovdecon.symbolic.unknowns import sample_values
 
@@ -65,8 +65,9 @@ def is_zero(expression: sp.Expr) -> bool:
 def _sign_carrier(difference: sp.Expr) -> tuple[sp.Expr, int]:
     """A quantity, and ±1, whose product has the sign of the difference. Opposite differences share it."""
     factors = sp.Mul.make_args(factored(sp.together(sp.expand(difference))))
-    flips = sum(bool(factor.is_negative) for factor in factors)
-    quantity = sp.Mul(*(factor for factor in factors if not (factor.is_positive or factor.is_negative)))
+    signs = [declared_signs(factor) for factor in factors]
+    flips = signs.count({-1})
+    quantity = sp.Mul(*(x for x, found in zip(factors, signs, strict=True) if found not in ({-1}, {1})))
     if quantity.could_extract_minus_sign():
         quantity, flips = -quantity, flips + 1
     return quantity, (-1) ** flips

@@ -1,11 +1,12 @@
 """Each interval arithmetic, against true values at points of its boxes."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 import sympy as sp
-from expressions import D, Hunt, X, cases, ends, has_value, is_near, may_lie_between
+from expressions import SECONDS, D, Hunt, X, cases, ends, has_value, is_near, may_lie_between
 from flint import acb, arb, fmpq
 from true_values import real, true_value
 
@@ -22,6 +23,7 @@ from markovdecon.intervals.signs import is_positive
 from markovdecon.markov.on_spans import exactly_at, is_defined, ranges_on
 from markovdecon.markov.spans import Tail
 from markovdecon.symbolic import functions
+from markovdecon.symbolic.time_limits import within
 
 
 @pytest.fixture
@@ -156,8 +158,10 @@ def test_proved_signs_are_right(hunt, hunt_seed):
         with hunt.trying(case):
             known, closed = as_ranges(case), ((X, *map(sp.Rational, case.box[X])),)
             for side in (1, -1):
-                above = is_positive(side * case.formula, known, Ranges())
-                at_least = is_never_negative(side * case.formula, closed, known, Ranges())
+                above = within(SECONDS, partial(is_positive, side * case.formula, known, Ranges()))
+                at_least = within(
+                    SECONDS, partial(is_never_negative, side * case.formula, closed, known, Ranges())
+                )
                 for point, value in (pair for pair in case.values if has_value(pair[1])):
                     hunt.check(side * value > 0 or not above, point, side, value, is_informative=above)
                     hunt.check(side * value >= 0 or not at_least, point, side, value, is_informative=at_least)

@@ -2,11 +2,12 @@
 
 import math
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import pytest
 import sympy as sp
-from expressions import COUNT, KINDS, D, Hunt, X, cases, has_value, is_near
+from expressions import COUNT, KINDS, SECONDS, D, Hunt, X, cases, has_value, is_near
 from true_values import POLE, real, suits_floats, true_value
 
 from markovdecon.compiled.jitting import compiled
@@ -42,8 +43,12 @@ def check_float(hunt, formula, found, point, value):
     is_suited, may_refuse = suits_floats(formula, tuple(point.items()), value)
     # Machine code has no binomial coefficient of a negative whole number.
     may_refuse = may_refuse or formula.has(sp.binomial, sp.beta)
-    # A Peak is subtracted and added back, so any number will do for it.
-    if is_suited and value != POLE and (has_value(value) or not formula.has(functions.Peak)):
+    # These two are ours, and never stand without another use of their arguments.
+    if (
+        is_suited
+        and value != POLE
+        and (has_value(value) or not formula.has(functions.Peak, functions.IsNegative))
+    ):
         is_right = is_near(found, value, 1e-8) if has_value(value) else not math.isfinite(found)
         hunt.check(is_right or (may_refuse and math.isnan(found)), point, found, value)
 
@@ -72,8 +77,8 @@ def test_signs_and_identities_that_sympy_vouches_for_are_right(hunt, hunt_seed):
     for case in (case for case in cases(hunt_seed)[: COUNT // 2] if not case.is_condition):
         with hunt.trying(case):
             low, high = map(sp.Rational, case.box[X])
-            sign = within(2, lambda: known_sign(case.formula, ((X, low - 1, high + 1),)))  # noqa: B023
-            sign = 0 if within(2, lambda: is_zero(case.formula)) else sign  # noqa: B023
+            sign = within(SECONDS, partial(known_sign, case.formula, ((X, low - 1, high + 1),)))
+            sign = 0 if within(SECONDS, partial(is_zero, case.formula)) else sign
             spelled = with_conditions(case.formula)
             for point, value in (pair for pair in case.values if has_value(pair[1])):
                 is_right = sign is None or sign == (value > 0) - (value < 0)

@@ -70,6 +70,13 @@ def test_floats_give_no_remainder_of_a_number_whose_digits_they_lack(evaluate):
     assert math.isnan(evaluate(either(sp.Eq(sp.Mod(3**d, 7), 1)), 36, 0))
 
 
+def test_a_call_that_is_printed_as_a_formula_keeps_its_brackets():
+    assert in_numpy(x * sp.harmonic(sp.Piecewise((d, x > 0), (1, True))), 2, 10) == pytest.approx(15)
+    for evaluate in (in_numpy, in_generated_code):
+        assert evaluate(sp.sech(1 / x) ** 2, 0, 0.5) == pytest.approx(math.cosh(2) ** -2)
+        assert evaluate(3 / sp.acot(1 / x), 0, 0.5) == pytest.approx(3 / math.atan(0.5))
+
+
 def test_direct_evaluation_settles_a_case_exactly_or_not_at_all():
     assert directly(sp.Mod(3**d, 7), 2101, 0) == pow(3, 2101, 7)
     assert directly(either(1 - 2**-d < 1), 1000, 0) == 1
@@ -88,6 +95,7 @@ def test_parameters_choose_their_cases_before_they_are_rounded():
 def test_the_sign_of_rounding_is_no_proof():
     assert known_sign(sp.tanh(DISGUISED_ZERO)) in (0, None)
     assert known_sign(x - 5, ((x, 0, sp.oo),)) is None
+    assert known_sign(sp.atan(d) ** 2) is None and not is_defined(1 / sp.atan(d))
     assert not is_zero(sp.log(sp.erf(30)))
 
 

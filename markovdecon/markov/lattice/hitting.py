@@ -11,7 +11,6 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property
 
-import networkx as nx
 import sympy as sp
 from flint import arb
 
@@ -19,6 +18,7 @@ from markovdecon.errors import AccuracyError, AnalysisError
 from markovdecon.intervals.balls import enclosure, float_above, tight_ball
 from markovdecon.intervals.precision import working_precision
 from markovdecon.intervals.signs import is_positive
+from markovdecon.markov.digraph import Digraph
 from markovdecon.markov.drift import Escape, escape_by, groups_of_sides, on_sides
 from markovdecon.markov.lattice.form import LatticeForm, Point
 from markovdecon.markov.lattice.increments import LatticeIncrements
@@ -68,7 +68,7 @@ class _Stopped:
     """The chain from some seeds until it hits the target, leaves the window, or can do neither any more."""
 
     def __init__(self, target: _Target, rows: WindowRows, seeds: list[Point]) -> None:
-        self.rows, graph = rows, nx.DiGraph()
+        self.rows, graph = rows, Digraph[Point | str](["end"])
         self.reached = list(dict.fromkeys(x for x in seeds if not target.has(x)))
         self.hits, self.exits, seen = dict[Point, arb](), dict[Point, Values](), set(self.reached)
         for x in self.reached:
@@ -79,8 +79,8 @@ class _Stopped:
             self.reached += [y for y in onward if y not in seen]
             seen.update(onward)
             is_last = self.exits[x] or not (self.hits[x].is_zero() and unlisted.is_zero())
-            graph.add_edges_from((y, x) for y in onward + ["end"] * bool(is_last))
-        alive = nx.descendants(graph, "end") if "end" in graph else set()
+            graph.add(edges=[*((y, x) for y in onward), *[("end", x)] * bool(is_last)])
+        alive = graph.reached(["end"])
         self.trapped, self.states = seen - alive, [x for x in self.reached if x in alive]
         self.factors = rows.eliminated(self.states, rows.window.lower)
 
