@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,12 +13,14 @@ from markovdecon.cli.fit import check_fit_options, fitted_to
 from markovdecon.cli.options.decode import AUTOMATIC
 from markovdecon.cli.showing import check_outputs, tell, write_outputs
 from markovdecon.decoders.base import Decoder, runs_compiled
+from markovdecon.decoders.optimal import TrellisDecoder, start_of
 from markovdecon.errors import AnalysisError, InputError, RuleError
 from markovdecon.files.signals import Choice, arriving, signal_in
 from markovdecon.files.text import Document
 from markovdecon.files.writing import as_json, check_destination
 from markovdecon.fitting.reconstruction import Reconstruction, can_reconstruct, reconstruct
 from markovdecon.fitting.recording import checked_recording
+from markovdecon.model.encoders import UNKNOWN_START
 from markovdecon.model.sources import level_array
 from markovdecon.model.system import System, system_trellis
 
@@ -26,13 +29,16 @@ _CHECKED = 200_000
 
 
 def run(options: Namespace) -> None:
+    # An unknown start concerns the decoder, and not the system. A fit finds that of other encoders.
+    options.is_mid_stream = options.start == UNKNOWN_START and (not options.fit or "fir" in options.encoder)
+    options.start = None if options.start == UNKNOWN_START else options.start
     # The decoder is built before the file is read, so that a mistake in the options shows at once.
     decoder = _decoder(options, check_fit_options(options) or system_of(options))
     check_outputs(options)
     for path in options.output if options.known else []:
         check_destination(path, [path.suffix.lower()], [options.known])
     document = Document(options.file, options.encoding, options.decimal)
-    choice = Choice(options.column, options.row, options.traces, gaps=options.gaps)
+    choice = Choice(options.column, options.row, options.traces, gaps=options.gaps, header=options.header)
     is_filter = options.file == "-" and not (options.json or options.fit or options.output)
     has_known = options.known or options.known_column
     if is_filter and decoder.delay is not None and not (options.gaps or has_known):
@@ -79,7 +85,9 @@ def _known_inputs(options: Namespace, content: bytes, recording: Document) -> np
     if options.known == "-" == options.file:
         raise InputError("standard input cannot hold two files; --known-column alone reads a column of it")
     document = Document(options.known or options.file, options.encoding, options.decimal)
-    choice = Choice(options.known_column, gaps=True, partial=True)
+    choice = Choice(
+        options.known_column, gaps=True, partial=True, header=None if options.known else options.header
+    )
     known = signal_in(document.read() if options.known else content, document, choice)
     if not options.known and document.selection == recording.selection:
         raise InputError(
@@ -96,7 +104,12 @@ def _decoder_name(options: Namespace, system: System) -> str:
 
 
 def _decoder(options: Namespace, system: System) -> Decoder:
-    return decoders_of([_decoder_name(options, system)], system, options.param)[0]
+    decoder = decoders_of([name := _decoder_name(options, system)], system, options.param)[0]
+    if not options.is_mid_stream:
+        return decoder
+    if not isinstance(decoder, TrellisDecoder):
+        raise InputError(f"{name} needs to know the start; bcjr, causal-bcjr, viterbi and smoother do not")
+    return decoders_of([name], system, [*options.param, f"start={UNKNOWN_START}"])[0]
 
 
 def _stream(decoder: Decoder, chunks: Iterator[np.ndarray]) -> None:
@@ -111,18 +124,25 @@ def _decoded(
 ) -> Decoded:
     fitted = fitted_to(samples, known, options) if options.fit else None
     decoder = _decoder(options, fitted.system) if fitted else decoder
-    inputs, posterior = _decisions(decoder, samples, wants_posterior=bool(options.json or options.output))
-    if known is not None:
-        _impose(known, decoder.system, samples, inputs, posterior)
-    warnings = list(fitted.warnings) if fitted else []
-    estimate = None
+    warnings, estimate, sound = list(fitted.warnings) if fitted else [], None, samples.copy()
     if can_reconstruct(decoder.system):
         part = slice(_CHECKED if is_filter else None)
+        sound[list(fitted.outliers if fitted else ())] = np.nan
+        known_part = None if known is None else known[part]
         estimate = reconstruct(
-            decoder.system, samples[part], inputs=None if known is None else known[part], gaps=True
+            decoder.system, sound[part], inputs=known_part, gaps=True, start=start_of(decoder)
         )
         warnings += estimate.warnings
-        warnings += [] if is_filter else _disagreements(inputs, estimate)
+        outliers = [*estimate.outliers, *(fitted.outliers if fitted else ())]
+        estimate = replace(estimate, outliers=tuple(sorted(outliers)))
+        # A decoder that may need every sample gets the estimated output in an outlier's place.
+        skips_gaps = isinstance(decoder, TrellisDecoder) and runs_compiled(decoder)
+        sound[outliers] = np.nan if skips_gaps else estimate.staircase[outliers]
+    inputs, posterior = _decisions(decoder, sound, wants_posterior=bool(options.json or options.output))
+    if known is not None:
+        _impose(known, decoder.system, samples, inputs, posterior)
+    if estimate and not is_filter:
+        warnings += _disagreements(inputs, estimate)
     name = _decoder_name(options, decoder.system)
     return Decoded(decoder, name, fitted, samples, inputs, posterior, estimate, warnings)
 

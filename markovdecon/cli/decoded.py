@@ -92,6 +92,7 @@ def _entries(trace: Decoded) -> dict[str, object]:
         "posterior": None if trace.posterior is None else trace.posterior.tolist(),
         "steps": steps,
         "gaps": np.flatnonzero(np.isnan(trace.samples)).tolist(),
+        "outliers": list(trace.estimate.outliers if trace.estimate else ()),
         "fit": trace.fitted and fit_data(trace.fitted),
         "warnings": trace.warnings,
     }

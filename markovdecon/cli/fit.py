@@ -104,7 +104,8 @@ def fit_lines(fit: Fit, decoder: str) -> list[str]:
         level = fit.start if fit.baseline is None else fit.baseline
         level_error = _errors(fit, "start" if fit.baseline is None else "baseline")[0]
         sigma = _figure(fit.sigma, _errors(fit, "sigma")[0])
-        return [f"fitted: no steps; noise with σ = {sigma} about {_figure(level, level_error)} fits as well"]
+        found = f"noise with σ = {sigma} about {_figure(level, level_error)} fits as well"
+        return [f"fitted: no steps{' of this model (see the warnings)' * bool(fit.warnings)}; {found}"]
     options = _options_for(fit)
     errors = (
         f"{name.replace('_', '-')} {','.join(f'{error:.2g}' for error in _errors(fit, name))}"

@@ -31,12 +31,16 @@ _MOST_BRANCHES = 2**21
 
 
 class Beam(NamedTuple):
-    """The ``most`` states kept, the ``fewest`` kept however unlikely they are, and the bins' width, for σ."""
+    """The ``most`` states kept, the ``fewest`` kept however unlikely they are, and the bins' width, for σ.
+
+    A sample's log-density counts as ``floor`` at least, so that no outlier can drag the path along.
+    """
 
     most: int
     fewest: int
     spacing: float
     sigma: float
+    floor: float = -math.inf
 
 
 def beam_for(tables: Tables, sigma: float, most: int) -> Beam:
@@ -193,10 +197,11 @@ def _forward(
 
         sample, best = samples[time] - tables.creep * time, -np.inf
         constant = log_likelihoods(tables, sample, size, outputs, fits)
+        least = min(beam.floor - constant, 0.0) if beam.floor > -np.inf else -np.inf
         for j in range(size):
             # Where bounded noise rules a state out, it stays as a last resort, the nearest first.
             fit = fits[j] if fits[j] > -np.inf else -1e4 * (1 + abs(sample - outputs[j]) / beam.sigma)
-            reached.log_weight[j] += fit
+            reached.log_weight[j] += max(fit, least)
             best = max(best, reached.log_weight[j])
         for j in range(size):
             reached.log_weight[j] -= best

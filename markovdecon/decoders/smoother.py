@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from markovdecon.compiled.jitting import jit_unless_small
-from markovdecon.decoders.base import CompiledDecoder, check_criterion, decisions
 from markovdecon.decoders.beam import Branches, beam_for, seconds_over, sweep
+from markovdecon.decoders.optimal import TrellisDecoder, start_field
 from markovdecon.decoders.tables import tables_of
 from markovdecon.model.hooks import kept
 from markovdecon.model.system import System
@@ -23,12 +23,12 @@ def add_symbol_laws(branches: Branches, symbols: np.ndarray, laws: np.ndarray) -
             laws[k, symbols[branches.edge[b]]] += branches.probability[b]
 
 
-@dataclass(frozen=True)
-class Smoother(CompiledDecoder):
+@dataclass(frozen=True, repr=False)
+class Smoother(TrellisDecoder):
     """Decides each symbol from the whole message, as BCJR does, but works on a leaky integrator too.
 
     It treats states that the noise cannot tell apart as one, and keeps at most ``n`` at each step.
-    ``criterion`` is ``"map"`` or ``"mean-square"``.
+    ``criterion`` is ``"map"`` or ``"mean-square"``, and ``start`` is as for BCJR.
 
     >>> from markovdecon import Bernoulli, GaussianChannel, LeakyIntegrator
     >>> system = System(GaussianChannel(0.3), LeakyIntegrator(0.9), Bernoulli(0.1))
@@ -39,13 +39,13 @@ class Smoother(CompiledDecoder):
     system: System
     n: int = 128
     criterion: str = "map"
+    start: str = start_field()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "n", whole_number(self.n, "the number of states", 1, MOST_STATES))
-        check_criterion(self.criterion)
 
-    def _laws(self, frames: np.ndarray) -> np.ndarray:
+    def _laws_from_rest(self, frames: np.ndarray) -> np.ndarray:
         tables = kept(self, "tables", lambda: tables_of(self.system))
         beam, symbols = beam_for(tables, self.system.channel.sigma, self.n), tables.edges[:, 2].copy()
         laws = np.zeros((*frames.shape, tables.symbols))
@@ -53,6 +53,3 @@ class Smoother(CompiledDecoder):
             for stretch in sweep(tables, beam, samples):
                 add_symbol_laws(stretch.branches, symbols, frame_laws[stretch.begin : stretch.end])
         return laws / laws.sum(axis=-1, keepdims=True)
-
-    def _decide(self, frames: np.ndarray) -> np.ndarray:
-        return decisions(self._laws(frames), self.system, self.criterion)

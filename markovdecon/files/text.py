@@ -4,12 +4,11 @@ import codecs
 import re
 import sys
 import unicodedata
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from markovdecon.errors import InputError
+from markovdecon.errors import InputError, warn
 from markovdecon.files.spelling import SPREADSHEET_ERROR
 
 MOST_BYTES = 512 * 2**20
@@ -62,7 +61,7 @@ class Document:
     def warn_of_notes(self) -> None:
         """Pass the notes on to whoever called the public reader."""
         for note in self.notes:
-            warnings.warn(f"{self.name}: {note}", stacklevel=3)
+            warn(f"{self.name}: {note}")
 
     def read(self) -> bytes:
         """The content, where the name "-" stands for standard input."""

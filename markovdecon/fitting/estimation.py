@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import numpy.typing as npt
@@ -11,16 +11,18 @@ import numpy.typing as npt
 from markovdecon import progress
 from markovdecon.errors import AccuracyError, InputError
 from markovdecon.fitting.decays import Decays
+from markovdecon.fitting.diagnoses import Fitted, diagnoses
 from markovdecon.fitting.families import Family, Parameters
 from markovdecon.fitting.filters import MOST_TAPS, Filters, tap_names
 from markovdecon.fitting.likelihood import LEAST_SIGMA, Likelihood, Point
+from markovdecon.fitting.outliers import OUTLIER_COST, SUSPICIOUS, far_out, jitter_of, outlier_notes, suspects
 from markovdecon.fitting.recording import Recording, checked_recording
 from markovdecon.fitting.results import Fit
 from markovdecon.fitting.search import LEAST_CLARITY, highest_peaks
 from markovdecon.fitting.staircases import Staircases
 from markovdecon.fitting.training import contradicts, trained
 from markovdecon.model.channels import GaussianChannel
-from markovdecon.model.encoders import FIR, Integrator
+from markovdecon.model.encoders import FIR, UNKNOWN_START, Integrator
 from markovdecon.model.sources import Bernoulli
 from markovdecon.symbolic.exact import real_number, whole_number
 
@@ -39,7 +41,7 @@ def fit(
     encoder: str = "integrator",
     sigma: float | None = None,
     tau: float | None = None,
-    start: float | None = None,
+    start: float | str | None = None,
     p_one: float | None = None,
     pole: float | None = None,
     baseline: float | None = None,
@@ -51,7 +53,8 @@ def fit(
 
     ``encoder`` is ``"integrator"``, ``"leaky"`` (whose gain is ``tau``) or ``"fir"``, for which ``taps`` is
     their number or their values. ``inputs`` are the bits that are known: it may stop early, and is NaN
-    elsewhere. With ``gaps``, a sample that is NaN is missing.
+    elsewhere. With ``gaps``, a sample that is NaN is missing. A ``start`` that is not given is ``"unknown"``:
+    a filter need not be at rest. Outliers are set aside, and ``warnings`` says where the model is wrong.
 
     >>> from markovdecon import LeakyIntegrator, System
     >>> rig = System(GaussianChannel(0.1), LeakyIntegrator(0.9, gain=2, baseline=5), Bernoulli(0.05))
@@ -59,19 +62,87 @@ def fit(
     >>> round(found.pole, 2), round(found.gain, 1), round(found.baseline, 1)
     (0.9, 2.0, 5.0)
     """
+    start = None if isinstance(start, str) and start == UNKNOWN_START else start
     arguments = {"tau": tau, "start": start, "pole": pole, "baseline": baseline, "taps": taps}
     family, given = _model(encoder, arguments | {"sigma": sigma, "p_one": p_one})
     recording = checked_recording(samples, inputs, (0, 1), gaps)
-    values, fewest = recording.values, max(10, 2 * len(family.shape))
+    with progress.task("fitting"):
+        best = _best_attempt(family, recording, given)
+    notes = [*best.fit.warnings, *diagnoses(best.fitted), *outlier_notes(best.set_aside, recording.samples)]
+    return replace(best.fit, warnings=tuple(notes), outliers=tuple(best.set_aside.tolist()))
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    """A fit without the samples that were ``set_aside``, and those that are ``wild`` under it."""
+
+    fit: Fit
+    fitted: Fitted
+    set_aside: np.ndarray
+    wild: np.ndarray
+
+    def merit(self) -> float:
+        """The log-likelihood, less the costs of the outliers and, as Schwarz has it, of the parameters."""
+        parameters = len(self.fit.standard_errors) if self.fit.p_one else 2
+        outliers = len(self.set_aside) * (OUTLIER_COST + math.log(self.fit.sigma))
+        return self.fit.log_likelihood - outliers - parameters / 2 * math.log(len(self.fitted.recording))
+
+    def explains_all(self) -> bool:
+        """Whether it has too many steps to have been bent to a few outliers, and leaves only jitter."""
+        fitted = self.fitted
+        is_close = fitted.residuals.std() < 1.2 * jitter_of(fitted.recording.values)
+        rarer = min(len(fitted.steps), len(fitted.bits) - len(fitted.steps))
+        return is_close and rarer >= 10 and not len(self.wild) and not self.fit.warnings
+
+
+def _best_attempt(family: Family, recording: Recording, given: Parameters) -> _Attempt:
+    """Samples that stand out may be outliers or short responses, so fits with and without them compete."""
+    attempts: dict[bytes, _Attempt] = {}
+    refusals = []
+
+    def attempt_from(set_aside: np.ndarray) -> None:
+        try:
+            # Each fit shows better which samples are wild.
+            for _ in range(3):
+                if (key := set_aside.tobytes()) not in attempts:
+                    attempts[key] = _attempt(family, recording, given, set_aside)
+                set_aside = attempts[key].wild
+        except (InputError, AccuracyError) as error:
+            refusals.append(error)
+
+    attempt_from(np.zeros(0, dtype=int))
+    plain = attempts.get(b"")
+    if not (plain and plain.explains_all()):
+        # An outlier may be why a fit has failed, so then less is asked of a suspect.
+        has_failed = not plain or not plain.fit.p_one or plain.fit.warnings
+        for set_aside in suspects(recording, 0.2 if has_failed else 0.005):
+            attempt_from(set_aside)
+    justified = [x for x in attempts.values() if np.isin(x.set_aside, x.wild).all()]
+    if not justified:
+        raise refusals[0]
+    return max(justified, key=_Attempt.merit)
+
+
+def _attempt(family: Family, recording: Recording, given: Parameters, set_aside: np.ndarray) -> _Attempt:
+    values, fewest = recording.without(set_aside).values, max(10, 2 * len(family.shape))
     if len(values) < fewest or not 1e-90 < values.max() / 2 - values.min() / 2 < 1e90:
         raise InputError(
             f"a fit needs one trace of at least {fewest} samples that are not all equal; it has {len(values)}"
         )
     units = _Units(float(np.median(values)), float(values.std()))
-    standard = Recording((recording.samples - units.origin) / units.scale, recording.known)
-    with progress.task("fitting"):
-        found = _estimated(family, standard, units.inward(given))
-    return _in_users_units(found, family, units, given, len(values))
+    whole = Recording((recording.samples.clip(-1e100, 1e100) - units.origin) / units.scale, recording.known)
+    standard = whole.without(set_aside)
+    found = _estimated(family, standard, units.inward(given))
+    parameters, wild = found.parameters, set_aside
+    if (
+        len(set_aside)
+        or np.abs(found.residuals).max() > far_out(len(values), SUSPICIOUS) * parameters["sigma"]
+    ):
+        wild = Likelihood(family, whole, {}).wild_samples(parameters)
+    size = max((parameters[name] for name in _sizes(family)), key=abs)
+    pole = None if isinstance(family, Filters) else parameters.get("pole", 1.0)
+    fitted = Fitted(standard, found.bits, found.residuals, found.log_likelihood, size, pole)
+    return _Attempt(_in_users_units(found, family, units, given, len(values)), fitted, set_aside, wild)
 
 
 def _model(encoder: str, arguments: dict[str, object]) -> tuple[Family, Parameters]:
@@ -127,6 +198,8 @@ class _Estimates:
     parameters: Parameters
     standard_errors: Parameters
     log_likelihood: float
+    bits: np.ndarray
+    residuals: np.ndarray
     evidence: float = 0.0
     warnings: list[str] = field(default_factory=list)
 
@@ -166,13 +239,14 @@ def _estimated(family: Family, recording: Recording, given: Parameters) -> _Esti
         for name in errors.keys() & rival.parameters.keys():
             errors[name] = max(errors[name], abs(rival.parameters[name] - peak.parameters[name]) / 1.9)
     if not training and not _sizes(family) <= given.keys():
-        warnings += _doubts(family, peak, rivals)
+        warnings += _reservations(family, peak, rivals)
     if not warnings and (loose := [name for name, error in errors.items() if error == math.inf]):
         warnings.append(f"the recording does not determine {', '.join(loose)}; another encoder may suit it")
-    return _Estimates(peak.parameters, errors, peak.log_likelihood, evidence, warnings)
+    bits, residuals = (x[family.prehistory :] for x in (peak.moments.bit, peak.moments.residual))
+    return _Estimates(peak.parameters, errors, peak.log_likelihood, bits, residuals, evidence, warnings)
 
 
-def _doubts(family: Family, peak: Point, rivals: list[Point]) -> list[str]:
+def _reservations(family: Family, peak: Point, rivals: list[Point]) -> list[str]:
     """Why the size and the number of the steps may be wrong."""
     advice = "give their size, or some known inputs"
     if family.clarity(peak.parameters) < LEAST_CLARITY:
@@ -203,9 +277,9 @@ def _without_steps(family: Family, recording: Recording, given: Parameters) -> _
     parameters = unseen | given | {family.level: level, "sigma": sigma, "p_one": 0.0}
     errors = dict.fromkeys(family.shape, math.inf)
     errors |= {family.level: sigma / math.sqrt(len(values)), "sigma": sigma / math.sqrt(2 * len(values))}
-    return _Estimates(
-        parameters, {name: x for name, x in errors.items() if name not in given}, log_likelihood
-    )
+    errors = {name: x for name, x in errors.items() if name not in given}
+    residuals = np.nan_to_num(recording.samples - level)
+    return _Estimates(parameters, errors, log_likelihood, np.zeros(len(recording)), residuals)
 
 
 def _shows_steps(likelihood: Likelihood, peak: Point, evidence: float) -> bool:

@@ -17,6 +17,7 @@ from markovdecon.decoders.beam import UNKNOWN, beam_for
 from markovdecon.decoders.tables import Tables, tables_of
 from markovdecon.fitting.families import Family, Graph, NormalEquations, Parameters
 from markovdecon.fitting.moments import Moments, moments_of
+from markovdecon.fitting.outliers import wild_samples
 from markovdecon.fitting.recording import Recording
 from markovdecon.model.channels import GaussianChannel
 from markovdecon.model.system import System
@@ -95,6 +96,13 @@ class Likelihood:
             covariance=np.outer(units, units) * moments.covariance,
         )
         return Point(parameters, value, moments, self._free_equations(parameters, moments))
+
+    def wild_samples(self, parameters: Parameters) -> np.ndarray:
+        """The indices of the samples that are outliers under these parameters."""
+        sigma, recording = parameters["sigma"], self.recording
+        graph = self.family.graph(parameters, len(recording))
+        scaled = Recording((recording.samples - graph.transient) / sigma, recording.known)
+        return wild_samples(_tables(graph, sigma, parameters["p_one"]), 1.0, scaled) - self.family.prehistory
 
     def _free_equations(self, parameters: Parameters, moments: Moments) -> NormalEquations:
         names, gram, projections = self.family.normal_equations(parameters, moments, self.recording.present)

@@ -23,7 +23,7 @@ def misfits(system: System, residuals: np.ndarray) -> list[str]:
     size, margin, found = math.sqrt(scaled @ scaled / count), 4 / math.sqrt(count), []
     if size > 1.15 + margin or size < 0.4 - margin:
         found.append(f"the residuals are {size:.3g} times as large as σ = {sigma:.4g} says")
-    if len(far := _too_far(system.channel, scaled * sigma, _RARE / count)):
+    if len(far := np.flatnonzero(are_too_far(system.channel, _RARE / count, scaled * sigma))):
         found.append(
             f"{len(far)} samples are too far from the likeliest path for this noise, "
             f"the first at index {far[0]}"
@@ -37,8 +37,8 @@ def misfits(system: System, residuals: np.ndarray) -> list[str]:
     return found
 
 
-def _too_far(channel: Channel, residuals: np.ndarray, rare: float) -> np.ndarray:
-    """The indices of the residuals beyond which the noise has less probability than ``rare``."""
+def are_too_far(channel: Channel, rare: float, residuals: np.ndarray) -> np.ndarray:
+    """Whether the noise has less probability than ``rare`` beyond each residual."""
     noise = noise_of(channel)
     above = array_function(noise.above(noise.symbol), (noise.symbol,))(residuals)
-    return np.flatnonzero((np.minimum(above, 1 - above) < rare) & (residuals != 0))
+    return (np.minimum(above, 1 - above) < rare) & (residuals != 0)

@@ -11,6 +11,7 @@ mean, which makes its expected squared error the least among them.
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import numpy.typing as npt
@@ -19,12 +20,15 @@ from markovdecon import progress
 from markovdecon.decoders.beam import beam_for
 from markovdecon.decoders.tables import Tables, tables_of
 from markovdecon.errors import AnalysisError, InputError
-from markovdecon.fitting.misfits import misfits
+from markovdecon.fitting.misfits import are_too_far, misfits
+from markovdecon.fitting.outliers import RARE, SUSPICIOUS, far_out, outlier_notes, suspects, wild_samples
 from markovdecon.fitting.paths import TAIL, PathPosterior, path_posterior, summarised
 from markovdecon.fitting.recording import Recording, checked_recording
 from markovdecon.model.channels import GaussianChannel
+from markovdecon.model.encoders import AT_REST, FIR, unseen_steps
 from markovdecon.model.sources import level_array
 from markovdecon.model.system import System, system_trellis
+from markovdecon.model.trials import doubt_of_density
 
 _STEP = np.dtype([("index", int), ("earliest", int), ("latest", int), ("probability", float)])
 _TRACKING_STATES = 24
@@ -36,20 +40,28 @@ class Reconstruction:
 
     ``steps`` has a record for each input other than 0: its ``index``, a 95 % interval from ``earliest`` to
     ``latest``, and the ``probability`` that the step happened at all. ``warnings`` are the ways in which
-    the samples contradict the system.
+    the samples contradict the system. Those at the indices ``outliers`` were left out.
     """
 
     staircase: np.ndarray
     inputs: np.ndarray
     steps: np.recarray
     warnings: tuple[str, ...]
+    outliers: tuple[int, ...] = ()
 
 
 @progress.task("estimating the output")
 def reconstruct(
-    system: System, samples: npt.ArrayLike, *, inputs: npt.ArrayLike | None = None, gaps: bool = False
+    system: System,
+    samples: npt.ArrayLike,
+    *,
+    inputs: npt.ArrayLike | None = None,
+    gaps: bool = False,
+    start: str = AT_REST,
 ) -> Reconstruction:
-    """Estimate the noiseless output behind one trace, and list its steps. The rest is as for ``fit``.
+    """Estimate the noiseless output behind one trace, and list its steps.
+
+    ``inputs`` and ``gaps`` are as for ``fit``, and ``start`` is as for ``BCJR``.
 
     >>> from markovdecon import Bernoulli
     >>> system = System(GaussianChannel(0.4), source=Bernoulli(0.1))
@@ -64,8 +76,10 @@ def reconstruct(
             f"a recording is reconstructed from a System, such as fit(...).system, not {system!r}"
         )
     levels = level_array(system.source)
-    recording, tables = checked_recording(samples, inputs, levels, gaps), tables_of(system)
-    posterior = path_posterior(tables, system.channel.sigma, recording)
+    given, tables = checked_recording(samples, inputs, levels, gaps), tables_of(system)
+    unseen = unseen_steps(system.encoder, start)
+    recording = given.after_gap(unseen)
+    posterior, residuals, wild = _without_outliers(system, tables, recording)
     by_rise = _symbols_by_rise(tables, levels)
     if by_rise is not None:
         path = levels[
@@ -75,9 +89,49 @@ def reconstruct(
     else:
         path = levels[_nearest_path(system, tables, Recording(posterior.mean_output, recording.known))]
         columns = _local_steps(posterior.laws @ (levels != 0), np.flatnonzero(path), _memory(tables))
-    warnings = misfits(system, recording.samples - system.encoder.encode(levels[posterior.likely_path]))
-    steps = np.rec.fromarrays(columns, dtype=_STEP)
-    return Reconstruction(system.encoder.encode(path), path, steps, tuple(warnings))
+    steps = np.rec.fromarrays([*((k - unseen).clip(0) for k in columns[:3]), columns[3]], dtype=_STEP)
+    warnings = outlier_notes(wild - unseen, given.samples) + misfits(system, residuals[unseen:])
+    if doubt := doubt_of_density(system):
+        warnings.append(f"the steps were found by the channel's density, but {doubt}")
+    if isinstance(system.encoder, FIR) and not unseen:
+        first = slice(len(system.encoder.taps) - 1)
+        if (wild < first.stop).any() or (np.abs(residuals[first]) > 4 * system.channel.sigma).any():
+            warnings.append(
+                "the first samples do not fit a filter at rest; if the capture begins in mid-stream, pass "
+                '--start unknown (in Python, start="unknown")'
+            )
+    return Reconstruction(
+        system.encoder.encode(path)[unseen:],
+        path[unseen:],
+        steps[columns[0] >= unseen].view(np.recarray),
+        tuple(warnings),
+        tuple((wild - unseen).tolist()),
+    )
+
+
+def _without_outliers(
+    system: System, tables: Tables, recording: Recording
+) -> tuple[PathPosterior, np.ndarray, np.ndarray]:
+    """The posterior and the residuals about a likely path, once the wild samples are set aside; and those."""
+    sigma, count = system.channel.sigma, len(recording.values)
+
+    def search() -> np.ndarray:
+        return wild_samples(
+            tables, sigma, recording, partial(are_too_far, system.channel, RARE / max(count, 1))
+        )
+
+    def without(wild: np.ndarray) -> tuple[PathPosterior, np.ndarray, np.ndarray]:
+        rest = recording.without(wild)
+        posterior = path_posterior(tables, sigma, rest)
+        output = system.encoder.encode(level_array(system.source)[posterior.likely_path])
+        return posterior, rest.samples - output, wild
+
+    # The search doubles the work, so it waits for a sign. A gross outlier would slow BCJR.
+    if suspects(recording):
+        return without(search())
+    _, residuals, _ = found = without(np.zeros(0, dtype=int))
+    is_suspicious = (np.abs(residuals) > far_out(count, SUSPICIOUS) * sigma).any()
+    return without(wild) if is_suspicious and len(wild := search()) else found
 
 
 def can_reconstruct(system: System) -> bool:

@@ -44,6 +44,12 @@ class Recording:
     def head(self, length: int) -> "Recording":
         return self if length >= len(self) else Recording(self.samples[:length], self.known[:length])
 
+    def without(self, indices: np.ndarray) -> "Recording":
+        """The same recording, with these samples missing."""
+        samples = self.samples.copy()
+        samples[indices] = np.nan
+        return Recording(samples, self.known)
+
     def after_gap(self, length: int) -> "Recording":
         """The same recording, after ``length`` steps of which nothing is known."""
         return Recording(

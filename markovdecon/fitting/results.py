@@ -15,7 +15,8 @@ class Fit:
     For every ``encoder``, ``tau`` is the output's first response to a 1, and ``start`` is the output before
     the first sample. A parameter that the encoder does not have is None. ``standard_errors`` has an entry
     for each parameter that was fitted. ``evidence`` is the log-likelihood less that of noise about one
-    level; if it is too small to show any steps, ``p_one`` is 0.
+    level; if it is too small to show any steps, ``p_one`` is 0. The samples at the indices ``outliers`` were
+    left out.
     """
 
     sigma: float
@@ -30,6 +31,7 @@ class Fit:
     standard_errors: dict[str, float | tuple[float, ...]] = field(default_factory=dict, hash=False)
     evidence: float = 0.0
     warnings: tuple[str, ...] = ()
+    outliers: tuple[int, ...] = ()
 
     @property
     def gain(self) -> float:

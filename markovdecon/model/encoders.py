@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -20,6 +21,7 @@ from markovdecon.symbolic.exact import exact, real_number
 MOST_TAPS = 256
 # Marks a field that goes unmentioned, in a repr and in a checkpoint, while it has its default.
 OPTIONAL = {"optional": True}
+AT_REST, UNKNOWN_START = "rest", "unknown"
 INPUT = sp.Symbol("_u", real=True)
 
 _ENCODE = """
@@ -123,6 +125,27 @@ def traced_encoder(encoder: Encoder) -> TracedEncoder:
     return kept(encoder, "trace", lambda: _traced(encoder))
 
 
+def unseen_steps(encoder: Encoder, start: str) -> int:
+    """How many symbols from before the first sample show in the samples.
+
+    With an unknown ``start``, these are decoded too, as if their own samples were missing.
+    """
+    if not isinstance(start, str) or start not in (AT_REST, UNKNOWN_START):
+        raise InputError(f"start must be {AT_REST!r} or {UNKNOWN_START!r}, not {start!r}")
+    if start == AT_REST:
+        return 0
+    traced = traced_encoder(encoder)
+    remembering, sources = set(traced.state), [formula.free_symbols for formula in traced.after]
+    for steps in range(len(traced.state) + 1):
+        if not remembering:
+            return steps
+        remembering = {x for x, own in zip(traced.state, sources, strict=True) if own & remembering}
+    raise InputError(
+        f"the start can be unknown only where the encoder forgets it, as an FIR does, and this "
+        f"{type(encoder).__name__} never does: give its start, or fit it"
+    )
+
+
 def _traced(encoder: Encoder) -> TracedEncoder:
     name = type(encoder).__name__
     if not isinstance(encoder.initial_state, Sequence):
@@ -159,11 +182,10 @@ def unset_fields(part: object) -> set[str]:
     return {item.name for item in optional if getattr(part, item.name) == item.default}
 
 
-def _shown(encoder: "LeakyIntegrator | FIR") -> str:
-    names = [item.name for item in fields(encoder) if item.name not in unset_fields(encoder)]
-    return (
-        f"{type(encoder).__qualname__}({', '.join(f'{name}={getattr(encoder, name)!r}' for name in names)})"
-    )
+def repr_of_set_fields(part: Any) -> str:
+    """A dataclass's repr, without the optional fields that have their defaults."""
+    names = [item.name for item in fields(part) if item.name not in unset_fields(part)]
+    return f"{type(part).__qualname__}({', '.join(f'{name}={getattr(part, name)!r}' for name in names)})"
 
 
 def _require_nonzero(value: Number, name: str) -> None:
@@ -208,7 +230,7 @@ class LeakyIntegrator(Encoder):
     start: Number | None = field(default=None, metadata=OPTIONAL)
 
     def __repr__(self) -> str:
-        return _shown(self)
+        return repr_of_set_fields(self)
 
     def __post_init__(self) -> None:
         _require_nonzero(self.gain, "gain")
@@ -233,6 +255,8 @@ class LeakyIntegrator(Encoder):
 class FIR(Encoder):
     """The output is ``baseline`` + Σ ``taps[j]`` · u[k - j], with zeros before the first symbol.
 
+    For a capture that begins in mid-stream, give the decoder ``start="unknown"``.
+
     >>> FIR([1, 0.5]).encode([1, 1, 0])
     array([1. , 1.5, 0.5])
     """
@@ -241,7 +265,7 @@ class FIR(Encoder):
     baseline: Number = field(default=0, metadata=OPTIONAL)
 
     def __repr__(self) -> str:
-        return _shown(self)
+        return repr_of_set_fields(self)
 
     def __post_init__(self) -> None:
         if not isinstance(self.taps, Iterable):

@@ -8,8 +8,13 @@ import sympy as sp
 from markovdecon.errors import AnalysisError
 from markovdecon.model.encoders import INPUT, TracedEncoder
 
+# Each phase is listed in sympy, which takes some seconds for this many. Each unit of a rise widens a window.
 MOST_PHASES = 4096
 MOST_RISE = 1000
+_TOO_MANY = (
+    f"the encoder has no trellis within our limit of {MOST_PHASES:,} states beside one accumulator, which is "
+    "that of 13 taps on bits"
+)
 
 
 @dataclass(frozen=True)
@@ -60,35 +65,52 @@ def _linear_part(formula: sp.Expr, x: sp.Symbol) -> tuple[bool, sp.Expr]:
 def trellis_of(encoder: TracedEncoder, levels: tuple[sp.Expr, ...]) -> Trellis:
     """Explore the states that the levels can lead to."""
     index, pole, slope = _accumulator(encoder) or (-1, sp.S.One, sp.S.Zero)
-    # The accumulator is held at its start in the phases, and the count measures from there.
-    held = encoder.start[index] if index >= 0 else sp.S.Zero
-    phases, rows, idle = {encoder.start: 0}, [], []
-    pending = [encoder.start]
-    for phase in pending:
-        known, row = dict(zip(encoder.state, phase, strict=True)), []
-        idle.append(sp.S(encoder.output.xreplace(known | {INPUT: sp.S.Zero})))
-        for level in levels:
-            *after, output = (
-                sp.S(f.xreplace(known | {INPUT: level})) for f in (*encoder.after, encoder.output)
-            )
-            rise = after[index] - held if index >= 0 else sp.S.Zero
-            target = tuple(held if k == index else value for k, value in enumerate(after))
-            if target not in phases:
-                phases[target] = len(pending)
-                pending.append(target)
-            row.append(Edge(phases[target], rise, output))
-        rows.append(row)
-        if len(phases) > MOST_PHASES or any(
-            x.is_Rational and max(abs(x.p), x.q) > 10**200 for x in pending[-1]
-        ):
-            raise AnalysisError(
-                f"the encoder has no trellis: beside one accumulator, it has over {MOST_PHASES:,} states"
-            )
+    phases, moves = _explored(encoder, levels, index)
+    rows, idle = [], []
+    for phase, row in zip(phases, moves, strict=True):
+        known = dict(zip(encoder.state, phase, strict=True))
+        at_zero, *outputs = (sp.S(encoder.output.xreplace(known | {INPUT: u})) for u in (sp.S.Zero, *levels))
+        idle.append(at_zero)
+        rows.append([Edge(*move, output) for move, output in zip(row, outputs, strict=True)])
     rises = {edge.rise for row in rows for edge in row}
     base, unit = _lattice(rises) if pole == 1 else (sp.S.Zero, sp.S.One)
     counted = {rise: sp.simplify((rise - base) / unit) for rise in rises}
     edges = tuple(tuple(Edge(e.phase, counted[e.rise], e.offset) for e in row) for row in rows)
     return Trellis(tuple(phases), edges, tuple(idle), slope * unit, slope * base, pole, is_linear(encoder))
+
+
+def _explored(
+    encoder: TracedEncoder, levels: tuple[sp.Expr, ...], accumulator: int
+) -> tuple[list[tuple[sp.Expr, ...]], list[list[tuple[int, sp.Expr]]]]:
+    """The phases, and for each the next phase and the rise that each level gives."""
+    if len(levels) ** _delayed_inputs(encoder) > MOST_PHASES:
+        raise AnalysisError(_TOO_MANY)
+    # The accumulator is held at its start in the phases, and the count measures from there.
+    held = encoder.start[accumulator] if accumulator >= 0 else sp.S.Zero
+    phases, numbers, moves = [encoder.start], {encoder.start: 0}, []
+    for phase in phases:
+        known, row = dict(zip(encoder.state, phase, strict=True)), []
+        for level in levels:
+            known[INPUT] = level
+            after = [sp.S(formula.xreplace(known)) for formula in encoder.after]
+            target = tuple(held if k == accumulator else value for k, value in enumerate(after))
+            if numbers.setdefault(target, len(phases)) == len(phases):
+                phases.append(target)
+            row.append((numbers[target], after[accumulator] - held if accumulator >= 0 else sp.S.Zero))
+        moves.append(row)
+        if len(phases) > MOST_PHASES or any(
+            x.is_Rational and max(abs(x.p), x.q) > 10**200 for x in phases[-1]
+        ):
+            raise AnalysisError(_TOO_MANY)
+    return phases, moves
+
+
+def _delayed_inputs(encoder: TracedEncoder) -> int:
+    """How many of the last symbols the state holds as they are."""
+    holders, latest, count = dict(zip(encoder.after, encoder.state, strict=True)), INPUT, 0
+    while latest in holders:
+        latest, count = holders[latest], count + 1
+    return count
 
 
 def is_linear(encoder: TracedEncoder) -> bool:

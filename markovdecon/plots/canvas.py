@@ -1,6 +1,5 @@
 """Axes to draw on, and files to save them in."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -12,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
+from markovdecon.errors import warn
 from markovdecon.files.writing import output
 
 SIZE = (7.0, 4.4)
@@ -47,10 +47,9 @@ def legible(ax: Axes) -> Axes:
         text.set_text(text.get_text().translate(spelled))
         unknown.update(map(chr, spelled))
     if unknown:
-        warnings.warn(
+        warn(
             f"no installed font has the characters {''.join(sorted(unknown)[:20])}, so the plot shows their "
-            "Unicode numbers; install one that has them, such as a Noto font",
-            stacklevel=3,
+            "Unicode numbers; install one that has them, such as a Noto font"
         )
     return ax
 

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from markovdecon.decoders.base import Decoder
+from markovdecon.decoders.optimal import start_of
 from markovdecon.decoders.rules import RuleDecoder, rule_code
 from markovdecon.decoders.steps import Interval
 from markovdecon.errors import InputError
@@ -32,7 +33,8 @@ def plot_trace(
     Where the decoder's decisions would give another output, that is drawn dotted.
     """
     trace, ax = _one_trace(samples, gaps), axes(ax, "sample", "signal", whole_x=True)
-    estimate = reconstruct(decoder.system, trace, gaps=gaps) if can_reconstruct(decoder.system) else None
+    system, start = decoder.system, start_of(decoder)
+    estimate = reconstruct(system, trace, gaps=gaps, start=start) if can_reconstruct(system) else None
     draw_trace(decoder, trace, decoder.decode(trace, **({"gaps": True} if gaps else {})), estimate, ax)
     return ax
 
@@ -44,7 +46,12 @@ def draw_trace(
     ax = axes(ax, "sample", "signal", whole_x=True)
     times, decided = np.arange(len(samples)), decoder.system.encoder.encode(decisions)
     by_decisions = f"decisions of {literal(type(decoder).__name__)}"
-    ax.plot(samples, ".", color="0.6", ms=3, label="samples")
+    outliers = np.isin(times, estimate.outliers if estimate else ())
+    ax.plot(np.where(outliers, np.nan, samples), ".", color="0.6", ms=3, label="samples")
+    if outliers.any():
+        # They are marked at the edge, since one of them could flatten all the rest.
+        edges = np.where(samples > decided, 0.98, 0.02)[outliers]
+        ax.plot(times[outliers], edges, "x", color="C3", transform=ax.get_xaxis_transform(), label="outliers")
     if estimate is None:
         (line,) = ax.step(times, decided, where="mid", label=by_decisions)
     else:

@@ -100,7 +100,7 @@ def test_the_intervals_cover_the_true_times():
     ("noise", "words"),
     [
         (lambda white: 3 * white, "times as large"),
-        (lambda white: np.where(np.arange(len(white)) == 70, 9, white), "the first at index 70"),
+        (lambda white: np.where(np.arange(len(white)) == 70, 9, white), "sample at index 70"),
         (lambda white: np.repeat(white[::5], 5), "correlated"),
     ],
 )

@@ -26,4 +26,4 @@ def add_decode_options(decode: argparse.ArgumentParser) -> None:
     )
     add("--known-column", metavar="COLUMN", help="their column, in that file or else in the recording's")
     add_signal_options(decode)
-    add_system_options(decode, default=AUTOMATIC)
+    add_system_options(decode, default=AUTOMATIC, reads_recording=True)

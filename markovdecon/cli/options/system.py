@@ -9,8 +9,15 @@ DECODERS = (
 )
 
 
+def _number_or_unknown(text: str) -> float | str:
+    return text if text == "unknown" else number(text)
+
+
 def add_system_options(
-    command: argparse.ArgumentParser, sweep: bool = False, default: str | None = None
+    command: argparse.ArgumentParser,
+    sweep: bool = False,
+    default: str | None = None,
+    reads_recording: bool = False,
 ) -> None:
     add = command.add_argument_group("decoder and system").add_argument
     if sweep:
@@ -48,7 +55,12 @@ def add_system_options(
         help="integrator (default), leaky:POLE, fir:TAP,TAP,..., or FILE.py:Class",
     )
     add("--tau", type=number, help="the output's step for an input of 1 (default: 1)")
-    add("--start", type=number, help="the output before the first symbol, of an integrator or a leaky one")
+    add(
+        "--start",
+        type=_number_or_unknown if reads_recording else number,
+        help="the output before the first symbol, of an integrator or a leaky one"
+        + "; or unknown, if a capture through a fir begins in mid-stream" * reads_recording,
+    )
     add("--baseline", type=number, help="the output of a leaky or fir encoder at rest (default: 0)")
     add(
         "--source",
