@@ -62,7 +62,7 @@ def posteriors(tables: Tables, frames: np.ndarray, delay: int | None, best_path:
 
 def log_likelihood(tables: Tables, samples: np.ndarray) -> float:
     """The log-density of one message's samples."""
-    run = Pass(tables, None, forgetful=False)
+    run = Pass(tables, None, forgetful=False, sums_likelihood=True)
     run.advance(samples)
     return run.log_likelihood()
 
@@ -87,9 +87,10 @@ class Pass:
         best_path: bool = False,
         frame: str = "",
         forgetful: bool = True,
+        sums_likelihood: bool = False,
     ) -> None:
         self._tables, self._delay, self._best_path = tables, delay, best_path
-        self._frame, self._forgetful = frame, forgetful
+        self._frame, self._forgetful, self._sums_likelihood = frame, forgetful, sums_likelihood
         self._segments: dict[int, _Segment] = {}
         self._logs: int | None = MAXIMA if best_path else None
         self._work = own_work(tables, 1 + (tables.reach or 0), 16, 1024)
@@ -129,7 +130,7 @@ class Pass:
         return laws
 
     def log_likelihood(self) -> float:
-        """The log-density of all the samples. The pass must have no delay."""
+        """The log-density of all the samples. The pass must have summed it, with no delay."""
         weights = self._work.belief[0, :, : self._work.marks[0]]
         total = (weights if self._logs is None else np.exp(weights)).sum()
         return float(sum(segment.log_likelihood for segment in self._segments.values()) + math.log(total))
@@ -158,7 +159,7 @@ class Pass:
             self._grow()
         elif outcome == recursions.TOO_NARROW:
             self._deepen(index)
-        elif self._delay is None:
+        elif self._sums_likelihood:
             _, scales, constants = self._work.notes[: len(segment.samples)].T
             segment.log_likelihood = (
                 constants.sum() + (np.log(scales) if self._logs is None else scales).sum()

@@ -21,8 +21,10 @@ import numpy as np
 
 from markovdecon.compiled.jitting import borrowing, jit_unless_small, log_add_exp
 from markovdecon.compiled.simd import (
+    ROUNDER,
     choose,
     exponentiate,
+    floats_in,
     greatest_lane,
     in_every_lane,
     least_lane,
@@ -30,7 +32,7 @@ from markovdecon.compiled.simd import (
     numbers,
     unsigned,
 )
-from markovdecon.decoders.tables import Tables, log_likelihoods
+from markovdecon.decoders.tables import Tables, log_likelihoods, log_likelihoods_about
 
 SUMS, MAXIMA = 0, 1
 DONE, NO_ROOM, TOO_NARROW = 0, 1, 2
@@ -176,10 +178,16 @@ def _fit(tables: Tables, work: Work, sample: float, time: int, wide: int) -> flo
         tables.pitch * window[0] + tables.creep * time,
         window[1] + (_rise(tables.reach, tables.reach) - 1),
     )
+    fits, count = numbers(work.fits), len(offsets) * wide
     for o in range(len(offsets)):
         for j in range(wide):
             outputs[unsigned(o * wide + j)] = offsets[o] + base + tables.pitch * min(last_row, j)
-    return log_likelihoods(tables, sample, len(offsets) * wide, outputs, numbers(work.fits))
+    if tables.reach is None or len(offsets) > 1 or tables.pitch == 0:
+        return log_likelihoods(tables, sample, count, outputs, fits)
+    # Among evenly spaced outputs, rounding finds the nearest far sooner than a search does.
+    row = min(max(number_for(outputs, 0.0), (sample - (offsets[0] + base)) * (1 / tables.pitch)), last_row)
+    nearest = offsets[0] + base + tables.pitch * (row + ROUNDER - ROUNDER)
+    return log_likelihoods_about(tables, sample, nearest, count, outputs, fits)
 
 
 @borrowing
@@ -242,6 +250,30 @@ def _move_window(
     return shift
 
 
+@borrowing
+def _move_lone_window(
+    work: Work, margin: int, wide: int, best: float, faint: float, nothing: float, logs: int | None
+) -> float:
+    """The same for one message with a count. Its rows can be integers, which saves a fifth of the time."""
+    window, belief, after = numbers(work.window), numbers(work.belief), numbers(work.after)
+    low, high, least_weight = wide, 0, _times(best, faint, logs)
+    for node in range(after.shape[1]):
+        for j in range(wide):
+            if in_every_lane((after[0, node, j] >= least_weight) & (after[0, node, j] > nothing)):
+                low, high = min(low, j), max(high, j)
+    shift, end = max(low - margin, 0), min(high + margin + 1, wide)
+    low, high, scale = low if shift else 0, high if end < wide else wide, 1 / best if logs is None else -best
+    for node in range(after.shape[1]):
+        for j in range(end - shift):
+            row = j + shift
+            weight = belief[0, node, j] = _times(after[0, node, unsigned(row)], scale, logs)
+            taint = _times(after[1, node, unsigned(row)], scale, logs)
+            taint = weight if (row < low) | (row > high) else taint
+            belief[1, node, j] = taint + UNDERFLOW if logs is None else taint
+    work.marks[0], window[0], window[1] = end - shift, window[0] + shift, end - shift
+    return number_for(after, shift)
+
+
 def _seconds_forward(
     tables: Tables,
     work: Work,
@@ -288,17 +320,20 @@ def forward(
         best = taint = number_for(after, nothing)
         for node in range(nodes):
             for j in range(wide):
-                weight = after[0, node, j]
-                best, taint = max(best, weight), _plus(taint, after[1, node, j], logs)
-                cells[unsigned(scales + node * wide + j)] = (
-                    choose(weight > 1e-290, 1 / weight, 0) if logs is None else 0.0
-                )
+                best, taint = max(best, after[0, node, j]), _plus(taint, after[1, node, j], logs)
         lowest, highest = (_FAINTEST, 1 / _FAINTEST) if logs is None else (nothing, math.inf)
         if not in_every_lane((best > lowest) & (best < highest) & (taint <= _times(best, most_taint, logs))):
             return k, TOO_NARROW
+        for node in range(nodes):
+            for j in range(wide):
+                weight, cell = after[0, node, j], unsigned(scales + node * wide + j)
+                cells[cell] = choose(weight > 1e-290, 1 / weight, 0) if logs is None else 0.0
         if logs is not None:
             _tape_from_logs(edges, cells[used:scales], cells[scales:], after, rows, wide, logs)
-        shift = _move_window(work, reach, wide, best, faint, nothing, logs)
+        if reach is not None and floats_in(after, 1) == 1:
+            shift = _move_lone_window(work, _rise(reach, reach), wide, best, faint, nothing, logs)
+        else:
+            shift = _move_window(work, reach, wide, best, faint, nothing, logs)
         steps[step, 0], steps[step, 1], steps[step, 2] = used, rows, marks[0]
         notes[step, 0], notes[step, 1], notes[step, 2] = shift, best, constant
         marks[1], marks[2] = step + 1, scales + nodes * wide

@@ -149,6 +149,14 @@ def log_likelihoods(
         below = max(below, choose(outputs[j] <= sample, outputs[j], -math.inf))
         above = min(above, choose(outputs[j] > sample, outputs[j], math.inf))
     nearest = choose(sample - below <= above - sample, below, above)
+    return log_likelihoods_about(tables, sample, nearest, count, outputs, fits)
+
+
+@borrowing
+def log_likelihoods_about(
+    tables: Tables, sample: float, nearest: float, count: int, outputs: np.ndarray, fits: np.ndarray
+) -> float:
+    """The same, where the ``nearest`` output is known."""
     residual = fits[unsigned(2 * count + 1)] = min(max(sample - nearest, -_FAR), _FAR)
     for j in range(count):
         fits[j], fits[unsigned(count + 1 + j)] = outputs[j] - nearest, residual
