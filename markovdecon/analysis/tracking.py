@@ -73,7 +73,7 @@ def _differ_by_a_constant(actual: TracedEncoder, built: TracedEncoder) -> bool:
 
 def _feed(trellis: Trellis, edge: Edge) -> sp.Expr:
     """What an edge adds to the part of the output that accumulates."""
-    return trellis.pitch * edge.rise + trellis.creep
+    return trellis.gain * edge.rise + trellis.ramp
 
 
 def _feeds(trellis: Trellis) -> set[sp.Expr]:
@@ -100,16 +100,16 @@ class TrellisTracking(Tracking):
     def __init__(self, actual: Driven, built: Driven) -> None:
         true, tracked = self._true, self._tracked = trellis_of(*actual), trellis_of(*built)
         self._is_relative = _differ_by_a_constant(actual.encoder, built.encoder)
-        leading = tracked if tracked.pitch else true
-        self._pole, self._unit = leading.pole, leading.pitch
-        if true.pitch and tracked.pitch and true.pole != tracked.pole:
+        leading = tracked if tracked.gain else true
+        self._pole, self._unit = leading.pole, leading.gain
+        if true.gain and tracked.gain and true.pole != tracked.pole:
             self._unit = sp.S.One
             (true_least, true_most), (least, most) = _range(true), _range(tracked)
             self.reals = (
                 RealCoordinate(ERROR, least - true_most, most - true_least),
                 RealCoordinate(TRUE_SUM, true_least, true_most),
             )
-        elif leading.pitch:
+        elif leading.gain:
             self._choose_one_coordinate()
         self.start = (sp.S.Zero,) * len(self.reals)
 

@@ -46,8 +46,8 @@ class Beam(NamedTuple):
 def beam_for(tables: Tables, sigma: float, most: int) -> Beam:
     """Bins fine enough for noise of size ``sigma``. Some states are a reserve against outliers."""
     spacing = 1.0
-    if tables.pole != 1 and tables.pitch != 0:
-        discernible = sigma * math.sqrt(1 - tables.pole**2) / abs(tables.pitch)
+    if tables.pole != 1 and tables.gain != 0:
+        discernible = sigma * math.sqrt(1 - tables.pole**2) / abs(tables.gain)
         spacing = min(max(discernible * min(_SPAN / most, 0.5), 1e-10), 0.25)
     return Beam(most, max(most // 8, min(most, 8)), spacing, sigma)
 
@@ -190,12 +190,12 @@ def _forward(
                     reached.slope[size] = pole * states.slope[i] + states.tally[i]
                     reached.log_weight[size] = states.log_weight[i] + log_priors[e]
                     reached.node[size], sources[size], edges[size] = tables.edges[e, 1], i, e
-                    outputs[size] = tables.offsets[tables.edges[e, 3]] + tables.pitch * tally
+                    outputs[size] = tables.offsets[tables.edges[e, 3]] + tables.gain * tally
                     size += 1
         if size == 0:
             return time, 0, log_likelihood
 
-        sample, best = samples[time] - tables.creep * time, -np.inf
+        sample, best = samples[time] - tables.ramp * time, -np.inf
         constant = log_likelihoods(tables, sample, size, outputs, fits)
         least = min(beam.floor - constant, 0.0) if beam.floor > -np.inf else -np.inf
         for j in range(size):

@@ -175,18 +175,18 @@ def _fit(tables: Tables, work: Work, sample: float, time: int, wide: int) -> flo
     """The log-likelihoods of each output in each row, less the constant that is returned."""
     window, outputs, offsets = numbers(work.window), numbers(work.outputs), tables.offsets
     base, last_row = (
-        tables.pitch * window[0] + tables.creep * time,
+        tables.gain * window[0] + tables.ramp * time,
         window[1] + (_rise(tables.reach, tables.reach) - 1),
     )
     fits, count = numbers(work.fits), len(offsets) * wide
     for o in range(len(offsets)):
         for j in range(wide):
-            outputs[unsigned(o * wide + j)] = offsets[o] + base + tables.pitch * min(last_row, j)
-    if tables.reach is None or len(offsets) > 1 or tables.pitch == 0:
+            outputs[unsigned(o * wide + j)] = offsets[o] + base + tables.gain * min(last_row, j)
+    if tables.reach is None or len(offsets) > 1 or tables.gain == 0:
         return log_likelihoods(tables, sample, count, outputs, fits)
     # Among evenly spaced outputs, rounding finds the nearest far sooner than a search does.
-    row = min(max(number_for(outputs, 0.0), (sample - (offsets[0] + base)) * (1 / tables.pitch)), last_row)
-    nearest = offsets[0] + base + tables.pitch * (row + ROUNDER - ROUNDER)
+    row = min(max(number_for(outputs, 0.0), (sample - (offsets[0] + base)) * (1 / tables.gain)), last_row)
+    nearest = offsets[0] + base + tables.gain * (row + ROUNDER - ROUNDER)
     return log_likelihoods_about(tables, sample, nearest, count, outputs, fits)
 
 

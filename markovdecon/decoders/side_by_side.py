@@ -68,7 +68,7 @@ def pieces_side_by_side(tables: Tables, samples: np.ndarray) -> np.ndarray | Non
     """The posteriors given a whole message, or None. The next call overwrites them."""
     groups = -(-len(samples) // (LANES * _LONGEST_PIECE))
     length = -(-len(samples) // (LANES * groups))
-    may_forget = tables.reach is None and not tables.creep
+    may_forget = tables.reach is None and not tables.ramp
     if not may_forget or (work := borrowed_work(tables, length + 2 * _OVERLAP, SIDE_BY_SIDE)) is None:
         return None
     # Missing samples after the end change nothing.

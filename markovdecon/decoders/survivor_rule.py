@@ -113,7 +113,7 @@ def window_rule(system: System, n: int, criterion: str = "map") -> RuleDecoder:
         exact_levels(system.source),
         transition_rows(system.source),
     )
-    if not (trellis.is_linear and len(trellis.phases) == 1 and trellis.pole == 1 and trellis.pitch != 0):
+    if not (trellis.is_linear and len(trellis.phases) == 1 and trellis.pole == 1 and trellis.gain != 0):
         raise AnalysisError("survivors are neighbours only where the encoder is an integrator")
     if len(rows) > 1 or 0 in rows[0] or len(set(np.diff(levels))) != 1:
         raise AnalysisError(

@@ -69,7 +69,7 @@ def _search(
                         survivors[2, i] + log_priors[e],
                     )
                     outputs[size] = (
-                        tables.offsets[edges[e, 3]] + tables.pitch * counts[size] + tables.creep * (time + k)
+                        tables.offsets[edges[e, 3]] + tables.gain * counts[size] + tables.ramp * (time + k)
                     )
                     size += 1
         log_likelihoods(tables, samples[k], size, outputs, fits)

@@ -49,7 +49,7 @@ class Tables(NamedTuple):
     """A node is a phase of the encoder, with the last symbol where the source has memory.
 
     Edges are sorted by their symbol. At step k, an edge into the count c puts out
-    ``offsets[output] + pitch · c + creep · k``.
+    ``offsets[output] + gain · c + ramp · k``.
     """
 
     nodes: int
@@ -62,8 +62,8 @@ class Tables(NamedTuple):
     reach: int | None
     priors: np.ndarray
     offsets: np.ndarray
-    pitch: float
-    creep: float
+    gain: float
+    ramp: float
     pole: float
     # The noise's formula and its constants, for ``log_likelihoods``.
     likelihood: Callback
@@ -109,7 +109,7 @@ def tables_of(system: System) -> Tables:
                 if target not in nodes:
                     nodes[target] = len(pending)
                     pending.append(target)
-                arrival = (edge.offset - trellis.pitch * edge.rise / trellis.pole).expand()
+                arrival = (edge.offset - trellis.gain * edge.rise / trellis.pole).expand()
                 output = offsets.setdefault(arrival, len(offsets))
                 edges.append(
                     (nodes[phase, last], nodes[target], symbol, output, float(edge.rise), laws[last, symbol])
@@ -123,8 +123,8 @@ def tables_of(system: System) -> Tables:
         int(table[:, 4].max()) or None,
         table[:, 5].copy(),
         np.array(list(offsets), dtype=float),
-        float(trellis.pitch / trellis.pole),
-        float(trellis.creep),
+        float(trellis.gain / trellis.pole),
+        float(trellis.ramp),
         float(trellis.pole),
         *_likelihood(system.channel),
     )

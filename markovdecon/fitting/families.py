@@ -18,7 +18,7 @@ class Graph(NamedTuple):
 
     edges: np.ndarray
     offsets: np.ndarray
-    pitch: float
+    gain: float
     pole: float
     transient: np.ndarray | float = 0.0
 

@@ -60,7 +60,7 @@ def _tables(graph: Graph, sigma: float, p_one: float) -> Tables:
         rises=edges[:, 4].astype(float),
         priors=np.where(edges[:, 2], p_one, 1 - p_one).clip(1e-300),
         offsets=graph.offsets / sigma,
-        pitch=float(graph.pitch / sigma),
+        gain=float(graph.gain / sigma),
         pole=float(graph.pole),
     )
 

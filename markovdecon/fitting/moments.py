@@ -33,7 +33,7 @@ def _add_moments(
     tables: Tables, branches: Branches, samples: np.ndarray, begin: int, end: int, moments: Moments
 ) -> None:
     bit, tally, slope, residual, visits, edge_residuals, covariance = moments
-    edges, offsets, pitch = tables.edges, tables.offsets, tables.pitch
+    edges, offsets, gain = tables.edges, tables.offsets, tables.gain
     for k in range(begin, end):
         first, last = branches.first[k - begin], branches.first[k - begin + 1]
         for b in range(first, last):
@@ -43,7 +43,7 @@ def _add_moments(
         mean_r = mean_c = mean_s = 0.0
         for b in range(first, last):
             weight, e = branches.probability[b], branches.edge[b]
-            r = samples[k] - offsets[edges[e, 3]] - pitch * branches.tally[b]
+            r = samples[k] - offsets[edges[e, 3]] - gain * branches.tally[b]
             visits[e] += weight
             edge_residuals[e] += weight * r
             mean_r += weight * r
@@ -53,7 +53,7 @@ def _add_moments(
         rr = rc = rs = cc = cs = ss = 0.0
         for b in range(first, last):
             weight = branches.probability[b]
-            r = samples[k] - offsets[edges[branches.edge[b], 3]] - pitch * branches.tally[b] - mean_r
+            r = samples[k] - offsets[edges[branches.edge[b], 3]] - gain * branches.tally[b] - mean_r
             c, s = branches.tally[b] - mean_c, branches.slope[b] - mean_s
             rr, rc, rs = rr + weight * r * r, rc + weight * r * c, rs + weight * r * s
             cc, cs, ss = cc + weight * c * c, cs + weight * c * s, ss + weight * s * s

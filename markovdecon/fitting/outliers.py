@@ -78,7 +78,7 @@ def wild_samples(
     samples = recording.samples.clip(-1e100, 1e100)
     output = summarised(tables, beam, Recording(samples, recording.known)).mean_output
     # A sample that was taken during a step lies between the levels, and is not wild.
-    around = np.pad(output, 1, mode="edge") if tables.pitch else np.tile(output, 2)
+    around = np.pad(output, 1, mode="edge") if tables.gain else np.tile(output, 2)
     before, after = around[: len(output)], around[-len(output) :]
     excess = np.minimum(_beyond(samples, before, output), _beyond(samples, output, after))
     limit = far_out(len(recording.values))

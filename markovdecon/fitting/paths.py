@@ -37,9 +37,9 @@ class PathPosterior(NamedTuple):
 @jit_unless_small(lambda tables, branches, begin, means: seconds_over(branches, len(means)))
 def _mean_outputs(tables: Tables, branches: Branches, begin: int, means: np.ndarray) -> None:
     for k in range(len(means)):
-        means[k] = tables.creep * (begin + k)
+        means[k] = tables.ramp * (begin + k)
         for b in range(branches.first[k], branches.first[k + 1]):
-            output = tables.offsets[tables.edges[branches.edge[b], 3]] + tables.pitch * branches.tally[b]
+            output = tables.offsets[tables.edges[branches.edge[b], 3]] + tables.gain * branches.tally[b]
             means[k] += branches.probability[b] * output
 
 

@@ -145,7 +145,7 @@ def can_reconstruct(system: System) -> bool:
 
 def _symbols_by_rise(tables: Tables, levels: np.ndarray) -> np.ndarray | None:
     """The symbols that raise the count by 0, 1, 2, …, if the output is a count that only 0 leaves alone."""
-    if tables.pole != 1 or tables.creep != 0 or len(tables.offsets) > 1:
+    if tables.pole != 1 or tables.ramp != 0 or len(tables.offsets) > 1:
         return None
     rises, symbols = np.unique(tables.edges[:, [4, 2]], axis=0).T
     return symbols if (rises == np.arange(len(rises))).all() and levels[symbols[0]] == 0 else None
@@ -164,7 +164,7 @@ def _counted_steps(posterior: PathPosterior, indices: np.ndarray) -> list[np.nda
 
 def _nearest_path(system: System, tables: Tables, target: Recording) -> np.ndarray:
     """The symbols whose output is nearest the target: in faint Gaussian noise, the likeliest ones."""
-    spread = max(abs(tables.pitch) * np.ptp(tables.rises), np.ptp(tables.offsets))
+    spread = max(abs(tables.gain) * np.ptp(tables.rises), np.ptp(tables.offsets))
     sigma = float(np.clip(spread / (16 * tables.symbols) or 1.0, 1e-100, 1e100))
     faint = tables_of(replace(system, channel=GaussianChannel(sigma)))
     faint = faint._replace(priors=np.ones_like(faint.priors))

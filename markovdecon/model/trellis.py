@@ -28,7 +28,7 @@ class Edge:
 
 @dataclass(frozen=True)
 class Trellis:
-    """At step k the output is offset + ``pitch`` · count + ``creep`` · k; then count' = ``pole`` · count +
+    """At step k the output is offset + ``gain`` · count + ``ramp`` · k; then count' = ``pole`` · count +
     rise.
 
     Phase and count start at 0. Where the pole is 1, the rises are whole numbers from 0 up.
@@ -38,8 +38,8 @@ class Trellis:
     # For each phase: one edge per symbol, and the offset that the input 0 would have.
     edges: tuple[tuple[Edge, ...], ...]
     idle: tuple[sp.Expr, ...]
-    pitch: sp.Expr
-    creep: sp.Expr
+    gain: sp.Expr
+    ramp: sp.Expr
     pole: sp.Expr
     is_linear: bool
 
