@@ -1,6 +1,6 @@
 """Every error that the package raises on purpose."""
 
-import inspect
+import sys
 import traceback
 import warnings
 
@@ -37,6 +37,7 @@ class InvariantLawError(AnalysisError, ValueError):
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn from the line of the user's program that called the package."""
-    modules = [frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    frames = traceback.walk_stack(sys._getframe())  # noqa: SLF001  (inspect is slow to import)
+    modules = [frame.f_globals.get("__name__") for frame, _ in frames]
     depth = next((depth for depth, module in enumerate(modules, 1) if not is_ours(module)), 1)
     warnings.warn(message, category, stacklevel=depth)

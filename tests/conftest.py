@@ -1,5 +1,6 @@
 """Two profiles: "quick" tries the same cases every time, and "deep" tries many more, from a fresh seed."""
 
+import gc
 import os
 import secrets
 import shutil
@@ -32,6 +33,8 @@ def hunt_seed():
 def pytest_configure(config):
     if IS_SEEDED and config.option.hypothesis_seed is None:
         config.option.hypothesis_seed = str(SEED)
+    # sympy and numba keep millions of objects alive, and going over them would take a tenth of the time.
+    gc.set_threshold(50_000, 20, 20)
     os.environ["MPLBACKEND"] = "Agg"
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The workers inherit one cache, which is not the user's.

@@ -24,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0, 1 if ``verify`` finds a surprise, 2 for bad input or a refusal, 130 on Ctrl-C."""
     if arguments is None:
         # The process is ours. Imports and sympy make many objects and few cycles, so seek those rarely.
-        gc.set_threshold(200_000, 20, 100)
+        gc.set_threshold(2_000_000, 20, 100)
         atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

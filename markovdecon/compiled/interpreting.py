@@ -2,7 +2,8 @@
 
 Python raises an error at log(0), 1.0 / 0.0 or an overflow, where machine code goes on with an infinity or
 NaN. numpy's floats follow the machine, so interpreted code computes with those. The functions of ``math`` are
-the C library's, as those of machine code are, and the two forms therefore round alike.
+the C library's, as those of machine code are, and the two forms therefore round alike. Only ``gamma`` and
+``lgamma`` are Python's own, and may differ in the last digits.
 
 A routine that may be interpreted must keep clear of what does differ: numpy's ``sum``, ``exp`` and ``log`` of
 arrays, the power of a float, sums of two truth values, and arithmetic that overflows a short integer type.

@@ -16,6 +16,7 @@ from numba.core.ccallback import CFunc
 from numba.core.codegen import CPUCodegen
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import rtsys
 
 from markovdecon import progress
 from markovdecon.compiled import simd_lowering, storage  # noqa: F401  (it teaches numba the vector steps)
@@ -42,7 +43,8 @@ class _Cache(caching.NullCache):
 
     def load_overload(self, signature: object, context: BaseContext) -> object:
         with contextlib.suppress(Exception):
-            context.refresh()
+            # Loading needs numba's runtime, but not the registries that a refresh would import.
+            rtsys.initialize(context)
             if self._key and (stored := storage.load(self._version_key(signature, context.codegen()))):
                 rebuild = compiler.CompileResult._rebuild  # noqa: SLF001  (numba has no public way to load)
                 return rebuild(context, *pickle.loads(stored))

@@ -36,15 +36,23 @@ _MOST_GROWTH = 16
 
 @contextlib.contextmanager
 def sympy_may_fail() -> Iterator[None]:
-    """Report an error that arises deep inside sympy as a formula that is out of reach."""
+    """Report an error that arises deep inside sympy or mpmath as a formula that is out of reach."""
     from sympy import PolynomialError
 
     try:
         yield
     except MarkovDeconError:
         raise
-    except (TypeError, ValueError, NotImplementedError, RecursionError, PolynomialError) as error:
-        if "sympy" not in Path(traceback.extract_tb(error.__traceback__)[-1].filename).parts:
+    except (
+        TypeError,
+        ValueError,
+        AttributeError,
+        NotImplementedError,
+        RecursionError,
+        PolynomialError,
+    ) as error:
+        origin = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
+        if not {"sympy", "mpmath"} & set(origin.parts):
             raise
         raise AnalysisError(
             f"sympy cannot handle a formula that arises here ({str(error).strip()[:120]})"
