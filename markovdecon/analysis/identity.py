@@ -47,6 +47,7 @@ _IMPLICIT = {"__call__", "__getitem__", "__getattr__", "__iter__", "__next__", "
 _LONGEST_TEXT = 24
 # Of a collection of objects, only so many are looked into, so that the file stays small.
 _MOST_ITEMS = 1000
+_MODULE = "a module"
 
 
 def identity(parts: Mapping[str, object]) -> Identity:
@@ -60,7 +61,12 @@ def identity(parts: Mapping[str, object]) -> Identity:
 
 def settled(before: Identity, after: Identity) -> Identity:
     """The identity after a trial. What the trial changed is a log, a counter or a cache, and no parameter."""
-    return {place: text if before.get(place) == text else None for place, text in after.items()}
+    # A module that the trial was the first to import has not changed, though it is new.
+    imported = tuple(f"{place}." for place, text in after.items() if text == _MODULE and place not in before)
+    return {
+        place: text if before.get(place) == text or f"{place}.".startswith(imported) else None
+        for place, text in after.items()
+    }
 
 
 def differences(stored: Identity, present: Identity) -> list[str]:
@@ -178,7 +184,7 @@ class _Walk:
         elif isinstance(value, property | cached_property):
             yield "", value.fget if isinstance(value, property) else value.func
         elif isinstance(value, ModuleType):
-            self._note(place, "a module")
+            self._note(place, _MODULE)
             if self._is_users(value.__name__):
                 self._postpone(place, vars(value))
         elif isinstance(value, type) and self._is_users(value.__module__):
@@ -203,7 +209,10 @@ class _Walk:
         if is_dataclass(ours) and not is_changed:
             known = {field.name for field in fields(ours)} - unset_fields(part)
         if is_changed:
-            known |= {name for name in dir(ours) if not name.startswith("__")} | {"levels", "probabilities"}
+            known |= {name for name in dir(ours) if not name.startswith(("__", "_abc"))} | {
+                "levels",
+                "probabilities",
+            }
         yield from ((f".{name}", attributes.pop(name)) for name in sorted(known & set(attributes)))
         self._postpone(place, attributes if is_changed else {})
 

@@ -143,6 +143,19 @@ def test_a_changed_part_of_the_system_is_noticed(part, run):
         run(second)
 
 
+def test_a_module_that_is_imported_on_first_use_is_looked_into(run, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    script = "def get():\n    from late import LIMIT\n    return LIMIT" + NO_RULE.format("get()")
+    (tmp_path / "late.py").write_text(f"LIMIT = {NEAR[0]}")
+    run(script)
+    del sys.modules["late"]
+    (tmp_path / "late.py").write_text(f"LIMIT = {NEAR[1]}")
+    with pytest.raises(md.InputError, match=r"late\.LIMIT"):
+        run(script)
+    del sys.modules["late"]
+
+
 def test_a_rule_may_be_rewritten_if_its_formulas_stay(run):
     rewritten = '''
 class Better(md.RuleDecoder):
