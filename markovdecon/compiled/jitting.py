@@ -25,10 +25,6 @@ Cost = Callable[..., float]
 _SECONDS_TO_START_NUMBA, _SECONDS_TO_COMPILE_A_BYTE = 0.6, 3e-4
 _SECONDS_TO_INTERPRET_A_CHARACTER = 6e-9
 _MACHINE_CODE, _GENERATED = "markovdecon.compiled.machine_code", "<generated>"
-_MACHINERY = [
-    fingerprint.file_digest(__file__.replace("jitting.py", name))
-    for name in ("jitting.py", "machine_code.py", "simd.py", "simd_lowering.py")
-]
 
 
 class Routine:
@@ -100,13 +96,16 @@ class Routine:
 
     @cached_property
     def cache_key(self) -> str | None:
-        """A name for the files and constants behind the machine code, or None if a file cannot be read."""
-        sources = {*_MACHINERY, *(member.source_digest for member in self._family)}
+        """A name for the source and the constants behind the machine code, or None if a file cannot be read.
+
+        It covers the whole package, since the types of the arguments may be defined in any file.
+        """
+        sources = {fingerprint.package_digest(), *(member.source_digest for member in self._family)}
         for member in self._family:
             for name, used in interpreting.globals_used(member.py_func).items():
                 if isinstance(used, int | float):
                     sources.add(f"{name} = {used!r}")
-        name = self.py_func.__qualname__
+        name = f"{self.py_func.__module__}.{self.py_func.__qualname__}"
         return None if None in sources else storage.digest(name, sorted(map(str, sources)))
 
     @cached_property

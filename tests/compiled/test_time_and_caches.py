@@ -137,6 +137,13 @@ def test_an_error_in_the_work_is_raised():
         within(5, lambda: 1 / 0)
 
 
+def test_only_a_failure_within_the_libraries_is_a_refusal():
+    with pytest.raises(markovdecon.AnalysisError, match="pole"), time_limits.sympy_may_fail():
+        mpmath.gamma(-2)
+    with pytest.raises(AttributeError), time_limits.sympy_may_fail():
+        raise AttributeError
+
+
 def test_nothing_is_stored_after_a_time_out():
     storage.save("before", b"exact")
     within(0.01, lambda: work_for(5))
@@ -185,6 +192,17 @@ def test_the_cache_stands_aside_once_a_module_yet_to_be_imported_changes(tmp_pat
     assert run_in(tmp_path, use.format("a")) == "b'x' None\n"
     assert run_in(tmp_path, f"{edit}; {use.format('b')}") == "None None\n"
     assert run_in(tmp_path, use.format("c")) == "b'x' None\n"
+
+
+def test_machine_code_is_not_reused_once_a_type_in_another_file_changes(tmp_path):
+    package = tmp_path / "markovdecon"
+    shutil.copytree(Path(markovdecon.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "reader.py").write_text("from .compiled.jitting import jit\n@jit\ndef a(x):\n    return x.a\n")
+    script = "from markovdecon import pairs, reader; print(reader.a(pairs.Pair(a=1, b=2)))"
+    for fields in ("a b", "b a"):
+        (package / "pairs.py").write_text(f"import collections as c\nPair = c.namedtuple('Pair', '{fields}')")
+        assert run_in(tmp_path, script) == "1\n"
+    assert {"llvmlite", "numba"} <= set(storage.versions())
 
 
 @pytest.mark.parametrize("hook", ["settrace", "setprofile"])
