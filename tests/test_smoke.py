@@ -89,6 +89,13 @@ def test_a_queue_with_unbounded_jumps_is_solved():
 
 
 @pytest.mark.deep
+def test_a_first_passage_of_a_real_state_is_timed():
+    uniform_steps = md.RandomMap({x: x + e}, md.Noise.uniform(e))
+    found = uniform_steps.hitting_time(x > 1)(0)
+    assert found.value == pytest.approx(np.e, abs=found.width + 1e-12)
+
+
+@pytest.mark.deep
 def test_an_error_rate_is_enclosed():
     enclosed = md.analyze(md.TwoStates(SYSTEM)).ber(certify=True)
     assert enclosed.basis == "enclosure" and enclosed.value == pytest.approx(0.2357105777, abs=1e-9)

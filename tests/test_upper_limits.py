@@ -5,7 +5,7 @@ import csv
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from subjects import Differences, paper_system
+from subjects import Differences
 
 import markovdecon as md
 from markovdecon import plots
@@ -38,9 +38,10 @@ def test_a_small_fraction_of_an_error_is_no_evidence_of_a_rate():
     assert Sums(1.0, 1.0, 1 / 200).mean(50, 10_000, 0.95).lower > 0
 
 
-def test_the_commands_show_no_value_where_errors_are_too_rare(tmp_path, capsys):
+@pytest.mark.parametrize("length", ["--length 100", pytest.param("", marks=pytest.mark.deep)])
+def test_the_commands_show_no_value_where_errors_are_too_rare(length, tmp_path, capsys):
     system = "--decoder viterbi --encoder fir:1,0.5 --source iid:2 --levels=-1,1 --snr-db 16 --seed 1"
-    assert main(f"curve {system} --symbols 1000 -o {tmp_path / 'curve.csv'}".split()) == 0
+    assert main(f"curve {system} {length} --symbols 1000 -o {tmp_path / 'curve.csv'}".split()) == 0
     assert main(f"simulate {system} --frames 1 --length 100".split()) == 0
     assert capsys.readouterr().out.count("at most 0.") == 2
     (row,) = csv.DictReader((tmp_path / "curve.csv").read_text().splitlines())
@@ -48,6 +49,6 @@ def test_the_commands_show_no_value_where_errors_are_too_rare(tmp_path, capsys):
 
 
 def test_a_comparison_is_not_made_at_a_value_that_is_not_known():
-    rare, frequent = Differences(paper_system(30)), Differences(paper_system(5))
+    rare, frequent = (Differences(md.System(md.CorrelatedChannel(sigma, 0.1))) for sigma in (0.03, 0.5))
     with pytest.raises(md.AccuracyError, match="the first BER is at most"):
         md.compare(rare, frequent, symbols=1000, seed=1)

@@ -80,16 +80,32 @@ def test_a_warning_points_to_the_users_line():
     assert caught[0].filename == __file__
 
 
-def test_machine_code_runs_though_the_users_own_is_switched_off():
-    program = """
-import numba, numpy as np, markovdecon as md
+SMALL = "from markovdecon.compiled.jitting import log_add_exp; found = log_add_exp(0.0, 0.0)"
+BCJR = """
+import numpy as np, markovdecon as md
 decoder, samples = md.BCJR(md.System(md.GaussianChannel(0.7))), [0.2, 0.9, 1.4, 2.8, 2.9]
-print(decoder.posterior(np.tile(samples, (20_000, 1)))[-1, 0].round(8))
-print(type(numba.njit(lambda: 0)).__name__)
+found = decoder.posterior(np.tile(samples, (20_000, 1)))[-1, 0]
 """
-    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
-    printed = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
-    assert printed.split() == ["0.36544874", "function"]
+
+
+@pytest.mark.parametrize(
+    ("program", "expected"),
+    [
+        pytest.param(SMALL, np.log(2), id="small"),
+        pytest.param(BCJR, 0.36544874, id="BCJR", marks=pytest.mark.deep),
+    ],
+)
+def test_our_code_is_compiled_though_the_users_own_is_not(program, expected):
+    program += """
+import numba
+from markovdecon.compiled.jitting import log_add_exp
+print(found, type(log_add_exp.dispatcher).__name__, type(numba.njit(lambda: 0)).__name__)
+"""
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "MARKOVDECON_CACHE": "off"}
+    found, *kinds = subprocess.check_output(
+        [sys.executable, "-c", program], env=environment, text=True
+    ).split()
+    assert float(found) == pytest.approx(expected) and kinds == ["CPUDispatcher", "function"]
 
 
 def test_input_beyond_pythons_limits_is_an_input_error():
