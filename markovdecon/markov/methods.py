@@ -34,10 +34,12 @@ from markovdecon.markov.lattice import truncation
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.increments import LatticeIncrements
 from markovdecon.markov.lattice.invariant import InvariantMeans
+from markovdecon.markov.lattice.validity import refuse_for_all_parameters, unproved_validity
 from markovdecon.markov.plans import NO_STEPS, Origin, Plan, StateFunction
 from markovdecon.markov.spans import Block
 from markovdecon.markov.stepping import paths as map_paths
 from markovdecon.markov.stepping.form import MapForm, SampledForm
+from markovdecon.markov.validity import require_valid
 from markovdecon.results.estimate import Estimate
 from markovdecon.symbolic.exact import Seed, generator
 from markovdecon.symbolic.regions import Unsolved
@@ -99,6 +101,10 @@ class Method(ABC):
     def require_one_law(self, kernel: DescribedForm) -> None:
         """Refuse a process for which no drift was found, unless paths show it to settle all the same."""
 
+    def require_valid(self, kernel: DescribedForm) -> None:
+        """Refuse a user's description that is seen not to be a Markov kernel."""
+        require_valid(kernel)
+
     def invariant_means(self, kernel: DescribedForm, digits: int | None) -> Callable[[sp.Expr], Estimate]:
         """The means under the one invariant law, to so many digits if that is given."""
         if digits is not None:
@@ -125,6 +131,13 @@ class _Lattice(Method):
 
     def require_one_law(self, kernel: DescribedForm) -> None:
         """Each mean is refused by itself, unless its tails are vouched for."""
+
+    def require_valid(self, kernel: DescribedForm) -> None:
+        if kernel.description.noise:
+            # Its probabilities must add up to 1, where a table of jumps may leave some over.
+            super().require_valid(kernel)
+        chain = cast("LatticeForm", kernel)
+        (refuse_for_all_parameters if chain.parameters else unproved_validity)(chain)
 
     def invariant_means(self, kernel: DescribedForm, digits: int | None) -> Callable[[sp.Expr], Estimate]:
         means = InvariantMeans(cast("LatticeForm", kernel), digits)

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Protocol, cast
 
 import numpy as np
+import sympy as sp
 
 from markovdecon.errors import AccuracyError
-from markovdecon.markov.collocation.panels.form import HybridForm
+from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.grids import Grid, Origin, StateFunction, long_run
 from markovdecon.markov.methods import Form, carry_out, step_costs
 from markovdecon.markov.plans import NO_STEPS, PathMean, Plan, Reading
@@ -47,14 +49,26 @@ def step_means(
     try:
         grid = grid_for(kernels, origin, word, functions)
     except AccuracyError:
-        if not (hybrids := [kernel for kernel in kernels if isinstance(kernel, HybridForm)]):
+        described = cast("Sequence[DescribedForm]", kernels)
+        if not described[0].space.real:
             raise
-        return step_costs(hybrids, origin, word, functions)
+        return step_costs(described, origin, word, functions)
     law, means = grid.weights(origin), np.empty(len(word))
     backward, values = [matrix.T.tocsr() for matrix in grid.matrices], [grid.values(f) for f in functions]
     for step, kernel in enumerate(word):
         means[step], law = law @ values[kernel], backward[kernel] @ law
     return means
+
+
+class _DiscreteGrid(Grid, Protocol):
+    def points(self) -> np.ndarray: ...
+
+
+def invariant_masses(kernel: DescribedForm) -> tuple[np.ndarray, np.ndarray]:
+    """For discrete states: the values of the space's symbols at those that matter, and their masses."""
+    sizes = sp.Add(*(abs(symbol) for symbol in kernel.space.symbols), 1)
+    grid = cast("_DiscreteGrid", grid_for([kernel], {}, NO_STEPS, (1 / sizes,), settled=0))
+    return grid.points(), long_run(grid, grid.matrices[0], None)
 
 
 def distances(kernel: Form, origin: Origin, function: StateFunction, steps: int) -> np.ndarray:

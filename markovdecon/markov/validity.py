@@ -23,12 +23,13 @@ from markovdecon.markov.description.arranging import relaxed
 from markovdecon.markov.description.noise_validity import support_hull, unproved_noise
 from markovdecon.markov.description.process import Description, Transition
 from markovdecon.markov.description.space import DiscreteCoordinate, FiniteCoordinate, State, StateSpace
-from markovdecon.markov.description.tuple_notation import TupleNotation
+from markovdecon.markov.description.tuple_notation import TupleNotation, inside
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.probing import Outcome, Probe, Prober
 from markovdecon.markov.spans import PROOF_BITS, Block, Levels, Span
 from markovdecon.markov.stepping.form import UnsolvedForm
 from markovdecon.symbolic.direct import constant
+from markovdecon.symbolic.functions import Clause, requirements
 from markovdecon.symbolic.time_limits import remembered, sympy_may_fail, within
 
 _SLACK, _SECONDS, _MOST_BLOCKS = 1e-9, 10, 100
@@ -130,7 +131,7 @@ def _doubts(kernel: DescribedForm) -> Iterator[str]:
             if not all(_stays(kernel, k, move, gap, x.symbol, after) for gap in margins):
                 yield f"{x.symbol} stays in [{x.lower}, {x.upper}]"
     if _seems_undefined(kernel, description):
-        yield "each move is defined for all values of the noise"
+        yield "each move is defined, at every state and for all values of the noise"
     if not _keeps_to_levels(kernel, description.moves):
         yield "no jump leaves the levels"
     if description.noise and (doubt := unproved_noise(description.noise)):
@@ -138,20 +139,32 @@ def _doubts(kernel: DescribedForm) -> Iterator[str]:
 
 
 def _seems_undefined(kernel: DescribedForm, description: Description) -> bool:
-    """Whether a root or a logarithm of the noise fails for several draws, from a state that is no end."""
-    formulas = sp.Tuple(*(formula for move in description.moves for formula in move.outcomes))
-    partial = (*formulas.atoms(sp.log), *(x for x in formulas.atoms(sp.Pow) if not x.exp.is_integer))
-    if (
-        kernel.parameters
-        or not description.noise
-        or not any(x.args[0].has(description.noise.symbol) for x in partial)
-    ):
+    """Whether a move fails for several draws, both at a state and beside it. A lone pole has no mass."""
+    formulas = [formula for move in description.moves for formula in move.formulas]
+    continuous = [
+        *(x.symbol for x in kernel.space.real),
+        *([description.noise.symbol] if description.noise else []),
+    ]
+
+    def is_about_a_pole(clause: Clause) -> bool:
+        return any(isinstance(condition, sp.Ne) and condition.has(*continuous) for condition in clause)
+
+    if kernel.parameters or all(is_about_a_pole(x) for formula in formulas for x in requirements(formula)):
         return False
     prober, ends = Prober(kernel), {constant(end) for x in kernel.space.real for end in (x.lower, x.upper)}
-    draws, inner = prober.draws(16), (x for x in prober.telling_states(most=16) if ends.isdisjoint(x.reals))
-    return any(
-        outcome.landings.count(None) > 1 for probe in inner for outcome in prober.outcomes(probe, draws)
-    )
+    draws = prober.draws(8)
+
+    def fails(probe: Probe) -> bool:
+        outcomes = prober.outcomes(probe, draws)
+        return any(x.probability is None or x.landings.count(None) > (len(x.landings) > 1) for x in outcomes)
+
+    def beside(probe: Probe) -> Probe:
+        middles = (constant(sp.Rational(inside(x))) for x in kernel.space.real)
+        reals = (x + (middle - x + 1e-3) / 2**60 for x, middle in zip(probe.reals, middles, strict=True))
+        return probe._replace(reals=tuple(reals))
+
+    inner = (x for x in prober.telling_states(most=24) if ends.isdisjoint(x.reals))
+    return any(fails(probe) and fails(beside(probe)) for probe in inner)
 
 
 def _holds(kernel: DescribedForm, formula: sp.Expr, signal: Callable[[Span], Range] | None = None) -> bool:

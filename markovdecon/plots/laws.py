@@ -8,31 +8,31 @@ from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter
 
 from markovdecon.errors import InputError
-from markovdecon.markov.description.notation import PhasedNotation
 from markovdecon.markov.description.space import RealCoordinate
 from markovdecon.markov.explicit.form import FiniteForm
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.lattice.truncation import Truncation
 from markovdecon.markov.monte_carlo.equilibrium_paths import Cloud, invariant_cloud
-from markovdecon.markov.plans import NO_STEPS, long_run
 from markovdecon.markov.processes.base import MarkovProcess
 from markovdecon.markov.processes.environment import form_of
 from markovdecon.markov.processes.wrapping import process_of
-from markovdecon.markov.traces import grid_for
+from markovdecon.markov.traces import invariant_masses
 from markovdecon.plots.canvas import axes, legible, literal
+from markovdecon.symbolic.arrays import array_function
 
 # The number of bins on an axis, and the width in bins over which a density is smoothed.
 _BINS, _SMOOTHING = 400, 4
 _LEAST_SHOWN = 0.002
+# As many as there are colours.
+_MOST_STACKED = 10
 
 
 def plot_invariant_law(
     process: MarkovProcess, ax: Axes | None = None, *, coordinates: Sequence[sp.Symbol | str] | None = None
 ) -> Axes:
-    """The mass of each state, or the law of one or two real ``coordinates`` (by default the first two).
+    """The mass of each state, or the law of one or two ``coordinates``, by default the first real ones.
 
-    That of one is drawn for each likely level: as a density if it is seen to have one, and otherwise as a
-    distribution function. That of two is drawn as contours of a density, or as a cloud of points.
+    That of one real is drawn for each likely level: as a density if it is seen to have one, and otherwise as
+    a distribution function. That of two is drawn as contours of a density, or as a cloud of points.
     Real coordinates are drawn from a long sample path, and densities are smoothed over 1 % of an axis.
     """
     kernel = form_of(process)
@@ -40,9 +40,9 @@ def plot_invariant_law(
     if isinstance(kernel, FiniteForm):
         return _finite_masses(kernel, np.asarray(law, dtype=float), ax)
     if not kernel.space.real:
-        return _lattice_masses(kernel, ax)
-    reals = _chosen(kernel.space.real, coordinates)
-    cloud = invariant_cloud(kernel, [kernel.space.real.index(real) for real in reals])
+        return _discrete_masses(kernel, coordinates, ax)
+    places = _chosen([real.symbol for real in kernel.space.real], coordinates)
+    reals, cloud = [kernel.space.real[k] for k in places], invariant_cloud(kernel, places)
     return _on_a_line(kernel, cloud, reals[0], ax) if len(reals) == 1 else _on_a_plane(cloud, reals, ax)
 
 
@@ -54,35 +54,39 @@ def _finite_masses(kernel: FiniteForm, law: np.ndarray, ax: Axes | None) -> Axes
     return legible(ax)
 
 
-def _lattice_masses(kernel: DescribedForm, ax: Axes | None) -> Axes:
-    grid = grid_for([kernel], {}, NO_STEPS, (sp.S.One,), settled=0)
-    assert isinstance(grid, Truncation) and isinstance(kernel.notation, PhasedNotation)
-    masses = long_run(grid, grid.matrices[0], None).reshape(-1, len(kernel.phases))
-    names = [literal(name) for name in kernel.notation.name_of.values()]
-    if not kernel.has_level:
-        ax = axes(ax, literal(kernel.notation.memory), "invariant probability")
-        ax.bar(names, masses.sum(axis=0))
+def _discrete_masses(kernel: DescribedForm, names: Sequence[sp.Symbol | str] | None, ax: Axes | None) -> Axes:
+    """Bars along the last of the coordinates, stacked by the other; or cells, if they are many."""
+    points, masses = invariant_masses(kernel)
+    symbols = [x for x in kernel.notation.symbols if x != kernel.level or kernel.has_level]
+    chosen = [symbols[k] for k in _chosen(symbols, names)]
+    shown = masses > 1e-7 * masses.max()
+    columns = [array_function(kernel.as_function(x), kernel.space.symbols)(*points[shown].T) for x in chosen]
+    values, places = zip(*(np.unique(column, return_inverse=True) for column in columns), strict=True)
+    table = np.zeros(list(map(len, values)))
+    np.add.at(table, places, masses[shown])
+    if len(chosen) == 2 and len(values[0]) > _MOST_STACKED:
+        ax = axes(ax, literal(chosen[0]), literal(chosen[1]), whole_x=True)
+        cells = ax.pcolormesh(*values, np.ma.masked_equal(table.T, 0), norm="log", cmap="Blues")
+        ax.figure.colorbar(cells, ax=ax, label="invariant probability")
         return legible(ax)
-    levels = np.array(grid.window.levels())
-    shown, base = masses.sum(axis=1) > 1e-7 * masses.max(), np.zeros(len(levels))
-    ax = axes(ax, literal(kernel.level), "invariant probability", whole_x=True)
-    for name, column in zip(names, masses.T, strict=True):
-        label = f"{literal(kernel.notation.memory)} = {name}"
-        ax.bar(levels[shown], column[shown], bottom=base[shown], label=label)
-        base = base + column
-    if 1 < len(kernel.phases) <= 10:
+    is_whole = not (values[-1] % 1).any()
+    ax = axes(ax, literal(chosen[-1]), "invariant probability", whole_x=is_whole)
+    across, base = values[-1] if is_whole else [f"{x:.6g}" for x in values[-1]], np.zeros(len(values[-1]))
+    for value, heights in zip(values[0], np.atleast_2d(table), strict=False):
+        ax.bar(across, heights, bottom=base, label=f"{literal(chosen[0])} = {value:.6g}")
+        base = base + heights
+    if len(chosen) == 2 and len(values[0]) > 1:
         ax.legend()
     return legible(ax)
 
 
-def _chosen(
-    reals: tuple[RealCoordinate, ...], names: Sequence[sp.Symbol | str] | None
-) -> list[RealCoordinate]:
-    by_name = {real.symbol.name: real for real in reals}
-    wanted = list(by_name)[:2] if names is None else list(dict.fromkeys(map(str, names)))
-    if not 1 <= len(wanted) <= 2 or not set(wanted) <= set(by_name):
-        raise InputError(f"coordinates must be one or two of {list(by_name)}, not {names!r}")
-    return [by_name[name] for name in wanted]
+def _chosen(symbols: Sequence[sp.Symbol], names: Sequence[sp.Symbol | str] | None) -> list[int]:
+    """The places of the coordinates that are to be drawn."""
+    known = [symbol.name for symbol in symbols]
+    wanted = known[:2] if names is None else list(dict.fromkeys(map(str, names)))
+    if not 1 <= len(wanted) <= 2 or not set(wanted) <= set(known):
+        raise InputError(f"coordinates must be one or two of {known}, not {names!r}")
+    return [known.index(name) for name in wanted]
 
 
 def _edges(values: np.ndarray, real: RealCoordinate) -> np.ndarray:

@@ -7,12 +7,13 @@ import sympy as sp
 from hypothesis import strategies as st
 
 from markovdecon.markov.description.notation import WrittenState
-from markovdecon.markov.description.space import RealCoordinate, State
+from markovdecon.markov.description.space import DiscreteCoordinate, FiniteCoordinate, RealCoordinate, State
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.processes.base import MarkovProcess
 from markovdecon.markov.processes.environment import form_of
 from markovdecon.markov.processes.finite_chain import FiniteChain
 from markovdecon.markov.processes.lattice_chains import CountableChain
+from markovdecon.markov.spans import Levels
 from markovdecon.model.channels import Channel, GaussianChannel, LaplaceChannel
 from markovdecon.model.encoders import FIR, Encoder, Integrator
 from markovdecon.model.sources import Bernoulli, IIDSource, MarkovSource, Source
@@ -150,7 +151,16 @@ def states(process: MarkovProcess) -> st.SearchStrategy[WrittenState]:
     centre = kernel.levels.centre
     levels = st.sampled_from(sorted(kernel.levels.clipped(centre - 3, centre + 3).levels(), key=abs))
     reals = st.tuples(*map(_real_values, kernel.space.real))
-    return st.builds(State, st.sampled_from(kernel.phases), reals, levels).map(kernel.notation.written_state)
+    free = st.tuples(*map(_discrete_values, kernel.space.free))
+    written = kernel.notation.written_state
+    return st.builds(State, st.sampled_from(kernel.phases), reals, levels, free).map(written)
+
+
+def _discrete_values(coordinate: DiscreteCoordinate) -> st.SearchStrategy[sp.Expr]:
+    if isinstance(coordinate, FiniteCoordinate):
+        return st.sampled_from(coordinate.values)
+    levels = Levels(coordinate.lower, coordinate.upper)
+    return st.sampled_from(levels.clipped(levels.centre - 3, levels.centre + 3).levels()).map(sp.Integer)
 
 
 def _real_values(coordinate: RealCoordinate) -> st.SearchStrategy[float]:

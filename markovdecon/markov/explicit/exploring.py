@@ -227,9 +227,13 @@ class Explorer:
                 found[k] = exact_value(function, point)
             except InputError:
                 found[k] = np.nan
-            if not np.isfinite(found[k]):
+            if np.isnan(found[k]):
+                raise InputError(f"{function} is undefined at the state {self.coordinates.describe(rows[k])}")
+            if np.isinf(found[k]):
                 state = self.coordinates.describe(rows[k])
-                raise InputError(f"{function} is undefined or too large for a float at the state {state}")
+                raise AccuracyError(
+                    f"{function} is too large for a float at {state}: its mean may be infinite"
+                )
         return found
 
 

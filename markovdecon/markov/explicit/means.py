@@ -36,7 +36,9 @@ def carry_out(plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate:
 
 
 def require_one_law(kernel: DescribedForm) -> None:
-    carry_out(Plan({}, NO_STEPS, (sp.S.One,), settled=0), [kernel])
+    question = _PlanQuestion(Plan({}, NO_STEPS, (sp.S.One,), settled=0), [kernel])
+    question.enough = 0.1
+    refined(question)
 
 
 class _PlanQuestion(Question):

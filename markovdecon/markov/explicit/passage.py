@@ -29,11 +29,18 @@ from markovdecon.markov.stepping.paths import random_walk
 from markovdecon.results.estimate import Estimate, around, as_probability
 
 
+_INFINITE = Estimate(math.inf, math.inf, math.inf, "numerical")
+
+
 def mean_time(stopped: Description, target: sp.Expr, start: State) -> Estimate:
     try:
         return refined(_MeanTime(stopped, target, start))
     except _MayMiss:
-        return Estimate(math.inf, math.inf, math.inf, "numerical")
+        return _INFINITE
+    except AccuracyError:
+        if probability(stopped, target, start).upper < 1 - 1e-6:
+            return _INFINITE
+        raise
 
 
 def probability(stopped: Description, target: sp.Expr, start: State) -> Estimate:
@@ -95,7 +102,9 @@ class _MeanTime(_Passage):
         time = float(visits.sum())
         # A leak adds its absence, and may come back where the target is further off, or nearer.
         worth = max(grid.diameter**2, absence) + 2 * time
-        return Solution(grid, time, time, grid.rounding(2), [visits], worth, start)
+        return Solution(
+            grid, time, time, grid.rounding(2), [visits], worth, np.r_[start, np.flatnonzero(arrived)]
+        )
 
     def absence(self, solution: Solution) -> float | NotBack:
         grid = solution.grid

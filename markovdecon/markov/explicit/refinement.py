@@ -64,6 +64,8 @@ class Question(ABC):
     # A value of 0 stands once the leaks are worth less than this.
     negligible = 1e-280
     most_states = MOST_STATES
+    # The relative accuracy at which to stop, if that is before the usual.
+    enough = 0.0
 
     @abstractmethod
     def solve(self, explored: Explored, absence: float) -> Solution | None:
@@ -98,8 +100,8 @@ class _Refinement:
         # The longest that a path was seen to stay away, once paths have been tried.
         self._absence: float | None = None
         self._previous: float | None = None
-        # The states of all the truncations that have been solved.
-        self._solved = 0
+        # The states of all the truncations that have been solved, and the sizes of those that were grown.
+        self._solved, self._sizes = 0, list[int]()
         has_counts = any(move.draws for move in self._explorer.moves)
         self._least = _LEAST_STATES_WITH_COUNTS if has_counts else _LEAST_STATES
         if self._space_size <= _FEW_STATES:
@@ -151,7 +153,7 @@ class _Refinement:
 
     def _aim(self, solution: Solution) -> float:
         share = _AIM if self._explored.expanded <= _FEW_STATES else _AIM_IF_LARGE
-        return share * solution.scale or self._question.negligible
+        return max(share, self._question.enough) * solution.scale or self._question.negligible
 
     def _stands(self, solution: Solution, estimate: Estimate) -> bool:
         # Two values are rounded, and their difference is in the bar.
@@ -175,6 +177,9 @@ class _Refinement:
         if self._space_size <= _FEW_STATES or is_nearly_whole:
             self._explored = self._whole()
             return
+        # Cutting can make a trap at the edge, which the next round cuts again.
+        self._sizes.append(expanded)
+        self._may_cut &= len(self._sizes) < 6 or max(self._sizes[-4:]) > 1.05 * max(self._sizes[:-4])
         leaking = losses > min(aim / 8 / (1 + int(np.count_nonzero(losses))), losses.max() / 1e6)
         matters = np.sum(solution.visits, axis=0) * solution.worth > aim / 1000 / len(grid.kept)
         matters[solution.needed] = True

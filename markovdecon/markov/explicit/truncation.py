@@ -74,6 +74,10 @@ class Truncation(FloatSolver):
         each = _COUNT_ERROR if has_counts else _CONSTANT_ERROR if is_constant else _FORMULA_ERROR
         return EPSILON * (each * (depth + self.diameter) + 16 * len(self.kept) ** 0.5) + self.solver_error
 
+    def points(self) -> np.ndarray:
+        """The values of the space's symbols at each node."""
+        return self.explorer.coordinates.values(self.rows)
+
     def weights(self, origin: Origin) -> np.ndarray:
         weights = np.zeros(len(self.kept))
         weights[self.place[self.explored.find(self.explorer.rows_of(list(origin)))]] = list(origin.values())

@@ -64,6 +64,11 @@ class Truncation(FloatSolver):
         starts, ends, data = zip(*entries, strict=True)
         return sparse.csr_array((data, (starts, ends)), shape=(len(self._states),) * 2)
 
+    def points(self) -> np.ndarray:
+        """The values of the space's symbols at each node."""
+        points = [(*phase, level) for phase, level in self._states]
+        return np.array(points, dtype=float)[:, : len(self._chain.space.symbols)]
+
     def weights(self, origin: Origin) -> np.ndarray:
         weights = np.zeros(len(self._states))
         weights[[self._index[state.phase, state.level] for state in origin]] = list(origin.values())

@@ -11,7 +11,7 @@ import sympy as sp
 
 from markovdecon.errors import InputError
 from markovdecon.markov import hitting, methods
-from markovdecon.markov.description.notation import WrittenState
+from markovdecon.markov.description.notation import Notation, WrittenState
 from markovdecon.markov.description.process import Description
 from markovdecon.markov.description.readings import with_readings
 from markovdecon.markov.description.space import IntegerCoordinate, StateSpace
@@ -70,7 +70,9 @@ class DescribedProcess(Kernel):
             require_distinct_names(StateSpace(), (form.parameters - numbers.keys()) | others)
             return form.description.at(numbers)
 
-        return wrapped(type(self), methods.normal_form(with_readings(valued), form.notation))
+        valued_form = methods.normal_form(with_readings(valued), form.notation)
+        methods.method_for(valued_form).require_valid(valued_form)
+        return wrapped(type(self), valued_form)
 
     def probability(self, state: WrittenState, target: WrittenState, steps: int = 1) -> float:
         return as_float(self.push(state, steps).probability(target))
@@ -169,10 +171,24 @@ def _poisson_solution(form: DescribedForm, function: sp.Expr, state: WrittenStat
     return methods.carry_out(PoissonSolution(form.as_origin(state), NO_STEPS, (function,), 0), [form])
 
 
+def checked_form(
+    described: Callable[[Reader], Description], notation: Notation, others: Iterable[sp.Symbol] = ()
+) -> DescribedForm:
+    """The form of a user's process. ``others`` are further symbols whose names must not clash."""
+    description = with_readings(described)
+    require_distinct_names(notation.space, {*description.parameters, *others})
+    form = methods.normal_form(description, notation)
+    methods.method_for(form).require_valid(form)
+    return form
+
+
 def require_distinct_names(space: StateSpace, others: Iterable[sp.Symbol]) -> None:
     """Refuse a name that would stand for two things, among a user's coordinates and the other symbols."""
-    # Formulas in real coordinates are compiled, with variables of ours that begin with an underscore.
-    reserved, names = "_" if space.real else "_environment", [x.name for x in (*space.symbols, *others)]
+    # Formulas in real or free coordinates are compiled, with variables of ours that begin with an underscore.
+    reserved, names = (
+        "_" if space.real or space.free else "_environment",
+        [x.name for x in (*space.symbols, *others)],
+    )
     if clash := next((name for name in names if name.startswith(reserved)), None):
         raise InputError(f"names that begin with {reserved} are reserved: rename {clash}")
     if twice := next((name for name in names if names.count(name) > 1), None):

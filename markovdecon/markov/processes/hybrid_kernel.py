@@ -12,12 +12,13 @@ from markovdecon.markov.collocation.panels.formulas import joint_cdf, jump_proba
 from markovdecon.markov.description.noise import Noise, as_read
 from markovdecon.markov.description.notation import HybridNotation
 from markovdecon.markov.description.process import Description, Transition
-from markovdecon.markov.description.readings import with_readings
 from markovdecon.markov.description.space import RealCoordinate, StateSpace
-from markovdecon.markov.methods import normal_form
-from markovdecon.markov.processes.described import LevelProcess, level_coordinate, require_distinct_names
+from markovdecon.markov.processes.described import (
+    LevelProcess,
+    checked_form,
+    level_coordinate,
+)
 from markovdecon.markov.stepping.form import MapForm
-from markovdecon.markov.validity import require_valid
 from markovdecon.symbolic.exact import Number, by_name, real_number
 from markovdecon.symbolic.rounding import Reader
 
@@ -85,10 +86,9 @@ class HybridKernel(LevelProcess):
             raise InputError(
                 "the noise cannot use a symbol of the state; scale and shift it inside the moves"
             )
-        description = with_readings(described)
-        require_distinct_names(space, {*description.parameters, *([noise.symbol] if noise else [])})
-        super().__init__(normal_form(description, HybridNotation(space, level)))
-        require_valid(self._form)
+        super().__init__(
+            checked_form(described, HybridNotation(space, level), [noise.symbol] if noise else [])
+        )
 
     def __repr__(self) -> str:
         kernel = self._form

@@ -1,19 +1,21 @@
 """Chains on the integers whose jumps and probabilities are formulas in the state."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 
 import sympy as sp
 
 from markovdecon.errors import InputError
-from markovdecon.markov.description.notation import CountableNotation, Notation, PhasedNotation, unused_name
+from markovdecon.markov.description.notation import CountableNotation, PhasedNotation, unused_name
 from markovdecon.markov.description.process import Description, Transition
-from markovdecon.markov.description.readings import with_readings
 from markovdecon.markov.description.space import FiniteCoordinate, Phase, StateSpace
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.random_jumps import random_variables, with_counts, written_jump
-from markovdecon.markov.lattice.validity import refuse_for_all_parameters, unproved_validity
 from markovdecon.markov.on_spans import on_side
-from markovdecon.markov.processes.described import LevelProcess, level_coordinate, require_distinct_names
+from markovdecon.markov.processes.described import (
+    LevelProcess,
+    checked_form,
+    level_coordinate,
+)
 from markovdecon.symbolic.exact import Number, exact, real_number, whole_number
 from markovdecon.symbolic.rounding import Reader
 
@@ -60,7 +62,7 @@ class PhasedChain(LevelProcess):
                 moves += _moves(space, (now,), (then,), jump, probability, read)
             return Description(space, tuple(moves))
 
-        super().__init__(_checked_form(described, PhasedNotation.plain(space, level)))
+        super().__init__(checked_form(described, PhasedNotation.plain(space, level)))
 
     def __repr__(self) -> str:
         names = list(map(str, sorted(self.phases)))
@@ -103,14 +105,6 @@ class PhasedChain(LevelProcess):
     def _notation(self) -> PhasedNotation:
         assert isinstance(self._form.notation, PhasedNotation)
         return self._form.notation
-
-
-def _checked_form(described: Callable[[Reader], Description], notation: Notation) -> LatticeForm:
-    description = with_readings(described)
-    require_distinct_names(notation.space, description.parameters)
-    chain = LatticeForm(description, notation)
-    (refuse_for_all_parameters if chain.parameters else unproved_validity)(chain)
-    return chain
 
 
 def _moves(
@@ -170,7 +164,7 @@ class CountableChain(PhasedChain):
                 space, tuple(x for entry in entries for x in _moves(space, (), (), *entry, read))
             )
 
-        LevelProcess.__init__(self, _checked_form(described, CountableNotation(space, state)))
+        LevelProcess.__init__(self, checked_form(described, CountableNotation(space, state)))
 
     def __repr__(self) -> str:
         return f"CountableChain({self._form.levels.describe(self.level)}, jumps {list(self.jumps)})"

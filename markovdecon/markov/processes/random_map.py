@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Self, cast
 
 import sympy as sp
 
@@ -11,7 +10,6 @@ from markovdecon.markov.description.arranging import arranged_space
 from markovdecon.markov.description.continuous import NOISE, first_noise, with_noises
 from markovdecon.markov.description.noise import Noise, as_read
 from markovdecon.markov.description.process import Description, Transition, staying
-from markovdecon.markov.description.readings import with_readings
 from markovdecon.markov.description.space import (
     DiscreteCoordinate,
     FiniteCoordinate,
@@ -20,12 +18,12 @@ from markovdecon.markov.description.space import (
     StateSpace,
 )
 from markovdecon.markov.description.tuple_notation import TupleNotation
-from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.lattice.random_jumps import random_variables, with_counts
-from markovdecon.markov.methods import normal_form
-from markovdecon.markov.processes.base import unwrapped
-from markovdecon.markov.processes.described import DescribedProcess, level_coordinate, require_distinct_names
-from markovdecon.markov.validity import require_valid
+from markovdecon.markov.processes.described import (
+    DescribedProcess,
+    checked_form,
+    level_coordinate,
+)
 from markovdecon.symbolic.exact import Number, by_name, real_number
 from markovdecon.symbolic.rounding import Reader
 
@@ -81,15 +79,7 @@ class RandomMap(DescribedProcess):
             law = as_read(noise, read) if noise else first_noise(written) or Noise.uniform(NOISE)
             return Description(space, tuple(x for move in written for x in _moves(space, move, law)), law)
 
-        description = with_readings(described)
-        require_distinct_names(space, description.parameters)
-        super().__init__(normal_form(description, notation))
-        require_valid(self._form)
-
-    def subs(self, values: Mapping[sp.Symbol, object]) -> Self:
-        process = super().subs(values)
-        require_valid(cast("DescribedForm", unwrapped(process)))
-        return process
+        super().__init__(checked_form(described, notation))
 
     def __repr__(self) -> str:
         space = self._form.space
