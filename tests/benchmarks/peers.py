@@ -93,3 +93,24 @@ def sparse_lu_law(matrix):
     system = sparse.csc_array((sparse.eye_array(matrix.shape[0]) - matrix).T)
     law = np.r_[1, spsolve(system[1:, 1:], -system[1:, [0]].toarray().ravel())]
     return law / law.sum()
+
+
+def storm_tandem(side, folder):
+    """A function that explores a tandem queue with two buffers of so many places, and one that solves it."""
+    import stormpy
+
+    top, path = side - 1, folder / f"tandem{side}.pm"
+    serves = f"(i > 0 & j < {top})"
+    path.write_text(
+        f"dtmc\nmodule tandem\n i : [0..{top}] init 0;\n j : [0..{top}] init 0;\n"
+        f" [] true -> 1/3 : (i' = min(i + 1, {top})) + 1/3 : (j' = max(j - 1, 0))"
+        f" + 1/3 : (i' = {serves} ? i - 1 : i) & (j' = {serves} ? j + 1 : j);\n"
+        'endmodule\nrewards "first" true : i; endrewards\n'
+    )
+    program = stormpy.parse_prism_program(str(path))
+    questions = stormpy.parse_properties('R{"first"}=? [LRA]', program)
+
+    def solve(model):
+        return stormpy.model_checking(model, questions[0]).get_value(model.initial_states[0])
+
+    return lambda: stormpy.build_model(program, questions), solve

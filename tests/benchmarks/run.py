@@ -10,19 +10,24 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import argparse
 import compileall
+import multiprocessing
+import resource
 import tempfile
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import peers
+import sympy as sp
 import timing
 from scipy import sparse
 from timing import ROWS, in_turns, once, python, report, report_in_units, report_width, row
 
 import markovdecon as md
+from markovdecon.markov.explicit.exploring import Explorer
+from markovdecon.markov.processes.base import unwrapped
 
 
 def at_snr(snr_db):
@@ -222,6 +227,48 @@ def sparse_law():
             lambda matrix=matrix: md.FiniteChain(matrix).stationary(), partial(peers.sparse_lu_law, matrix)
         )
         report(f"invariant law, {name} / sparse LU", ours, theirs, 1, np.allclose(found, truth, 1e-10, 0))
+
+
+def tandem_queue(side):
+    """Arrivals and services are alike likely, so all the states matter."""
+    (i, j), top = sp.symbols("i j", integer=True), side - 1
+    served = sp.Piecewise((1, (i > 0) & (j < top)), (0, True))
+    moves = [{i: sp.Min(i + 1, top), j: j}, {i: i - served, j: j + served}, {j: sp.Max(j - 1, 0)}]
+    return md.RandomMap([(sp.Rational(1, 3), move) for move in moves], ranges={i: (0, top), j: (0, top)})
+
+
+def solve_tandem_queue(side):
+    queue = tandem_queue(side)
+    seconds, mean = once(lambda: queue.stationary().expect(queue.symbols[0]))
+    return seconds, mean, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+@row
+def exploration():
+    with tempfile.TemporaryDirectory() as folder:
+        storm = {side: peers.storm_tandem(side, Path(folder)) for side in (400, 1000)}
+    for side, (explore, solve) in storm.items():
+        name, explorer = (
+            f"tandem queue, {side**2:,} states",
+            Explorer([unwrapped(tandem_queue(side)).description]),
+        )
+        empty = np.zeros((1, explorer.coordinates.width))
+        (ours, found), (theirs, model) = in_turns(
+            partial(explorer.explore, empty[:0], empty, side**2, 0.0), explore, rounds=2
+        )
+        report(f"{name}, explored / Storm", ours, theirs, 0.2, found.expanded == model.nr_states)
+        # A new process shows the memory of this work alone.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            ours, mean, kilobytes = process.submit(solve_tandem_queue, side).result()
+        report_width(f"{name}, solved in {kilobytes / 2**20:.1f} GB", mean, 1e-9)
+        # On the larger queue Storm takes many minutes.
+        if side == 400:
+            theirs, rough = once(partial(solve, model))
+            report(
+                f"{name}, explored and solved / Storm", ours, theirs, 5, abs(rough / mean.value - 1) < 1e-4
+            )
+        else:
+            report_in_units(f"{name}, explored and solved", ours, 60)
 
 
 @row

@@ -113,6 +113,10 @@ class Explorer:
         self._require_whole_rows(explored := Explored(store, expanded))
         return explored
 
+    @property
+    def has_explored_all(self) -> bool:
+        return self._last_whole is not None
+
     def explore_all(self, seeds: np.ndarray, floor: float) -> Explored:
         """All that can be reached in a finite space. It is kept for the next question."""
         key = hash(seeds.tobytes()), floor

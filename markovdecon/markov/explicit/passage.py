@@ -28,7 +28,6 @@ from markovdecon.markov.monte_carlo.statistical import ONE_KERNEL, SEED
 from markovdecon.markov.stepping.paths import random_walk
 from markovdecon.results.estimate import Estimate, around, as_probability
 
-
 _INFINITE = Estimate(math.inf, math.inf, math.inf, "numerical")
 
 

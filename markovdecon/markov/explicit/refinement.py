@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from markovdecon import progress
-from markovdecon.errors import AccuracyError
+from markovdecon.errors import AccuracyError, InvariantLawError
 from markovdecon.markov.explicit.exploring import Explored, Explorer, TooLarge
 from markovdecon.markov.explicit.returning import NotBack
 from markovdecon.markov.explicit.truncation import Truncation
@@ -96,6 +96,7 @@ class _Refinement:
     def __init__(self, question: Question) -> None:
         self._question, self._explorer = question, question.explorer
         self._space_size = math.prod(x.size for x in self._explorer.space.discrete)
+        self._fits = self._space_size <= MOST_STATES
         self._floor, self._may_cut = _FIRST_FLOOR, True
         # The longest that a path was seen to stay away, once paths have been tried.
         self._absence: float | None = None
@@ -104,7 +105,7 @@ class _Refinement:
         self._solved, self._sizes = 0, list[int]()
         has_counts = any(move.draws for move in self._explorer.moves)
         self._least = _LEAST_STATES_WITH_COUNTS if has_counts else _LEAST_STATES
-        if self._space_size <= _FEW_STATES:
+        if self._space_size <= _FEW_STATES or (self._fits and self._explorer.has_explored_all):
             self._explored = self._whole()
         else:
             self._explored = self._explorer.explore(
@@ -115,7 +116,14 @@ class _Refinement:
         best = None
         with suppress(TooLarge):
             for _ in progress.track(iter(range(_MOST_ROUNDS)), "exploring"):
-                if (solution := self._vouched_solution()) is None:
+                try:
+                    solution = self._vouched_solution()
+                except (AccuracyError, InvariantLawError):
+                    # Paths only suggest what the whole matrix says for sure.
+                    if not self._fits or self._explored is self._whole():
+                        raise
+                    self._explored, solution = self._whole(), None
+                if solution is None:
                     best = None
                     continue
                 estimate = self._estimate(solution)
@@ -137,7 +145,7 @@ class _Refinement:
             self._grow_everywhere()
             return None
         self._solved += self._explored.expanded
-        is_doubtful = self._absence is None and self._solved > _DOUBTFUL_SIZE
+        is_doubtful = self._absence is None and self._solved > _DOUBTFUL_SIZE and not self._fits
         if not (is_doubtful or self._stands(solution, self._estimate(solution))):
             return solution
         if isinstance(found := self._question.absence(solution), NotBack):
@@ -171,9 +179,7 @@ class _Refinement:
         if expanded >= self._question.most_states:
             raise TooLarge("no more states can be explored")
         # All the rounds up to the whole space would take longer than that alone.
-        is_nearly_whole = (
-            expanded > max(_DOUBTFUL_SIZE, self._space_size / 30) and self._space_size <= MOST_STATES
-        )
+        is_nearly_whole = self._fits and expanded > max(_DOUBTFUL_SIZE, self._space_size / 30)
         if self._space_size <= _FEW_STATES or is_nearly_whole:
             self._explored = self._whole()
             return
