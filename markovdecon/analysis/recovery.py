@@ -13,9 +13,10 @@ from markovdecon.checks.geometric import geometric_ergodicity
 from markovdecon.checks.rates.certificate import GeometricCertificate
 from markovdecon.checks.verdict import Verdict
 from markovdecon.errors import AnalysisError
-from markovdecon.markov import hitting
 from markovdecon.markov.description.space import State
 from markovdecon.markov.form import DescribedForm
+from markovdecon.markov.methods import first_passage
+from markovdecon.markov.passage import Passage
 from markovdecon.results.estimate import Estimate
 from markovdecon.symbolic.exact import indicator
 
@@ -50,7 +51,7 @@ def recovery_time(errors: ErrorProcess, level: int) -> Estimate:
     process.require_numbers()
     target, times = indicator(sp.Eq(process.level, 0)), []
     for state, chance in _starts(errors, level).items():
-        times.append((chance, hitting.mean_time(process, target, process.notation.written_state(state))))
+        times.append((chance, first_passage(process, Passage(state, target, is_time=True))))
     longest = max((time for _, time in times), key=lambda time: time.upper)
     if len(times) == 1 or longest.lower == math.inf:
         return longest

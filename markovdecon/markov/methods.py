@@ -19,29 +19,37 @@ from markovdecon.markov.collocation.panels import answers as hybrid_answers
 from markovdecon.markov.collocation.panels import refinement, validity
 from markovdecon.markov.collocation.panels.form import HybridForm
 from markovdecon.markov.collocation.panels.increments import HybridIncrements
+from markovdecon.markov.collocation.passage import on_boxes, on_panels
+from markovdecon.markov.collocation.refinement import MayBeInfinite
 from markovdecon.markov.description.arranging import arranged
 from markovdecon.markov.description.integrating import without_noise
 from markovdecon.markov.description.notation import Notation, Path, WrittenState
 from markovdecon.markov.description.process import Description
 from markovdecon.markov.description.space import State
 from markovdecon.markov.explicit import means as explored_means
+from markovdecon.markov.explicit import passage as explored_passage
 from markovdecon.markov.explicit import paths as finite_paths
 from markovdecon.markov.explicit.discrete_form import DiscreteForm
 from markovdecon.markov.explicit.form import FiniteForm
+from markovdecon.markov.explicit.guarding import exact_value
 from markovdecon.markov.form import DescribedForm
+from markovdecon.markov.lattice import passage as lattice_passage
 from markovdecon.markov.lattice import sampling as lattice_sampling
 from markovdecon.markov.lattice import truncation
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.increments import LatticeIncrements
 from markovdecon.markov.lattice.invariant import InvariantMeans
+from markovdecon.markov.lattice.tabulating import with_jumps_by_cases
 from markovdecon.markov.lattice.validity import refuse_for_all_parameters, unproved_validity
+from markovdecon.markov.monte_carlo import passage as sampled_passage
+from markovdecon.markov.passage import Passage
 from markovdecon.markov.plans import NO_STEPS, Origin, Plan, StateFunction
 from markovdecon.markov.spans import Block
 from markovdecon.markov.stepping import paths as map_paths
 from markovdecon.markov.stepping.form import MapForm, SampledForm
 from markovdecon.markov.validity import require_valid
-from markovdecon.results.estimate import Estimate
-from markovdecon.symbolic.exact import Seed, generator
+from markovdecon.results.estimate import Estimate, around, as_probability
+from markovdecon.symbolic.exact import Seed, generator, rational
 from markovdecon.symbolic.regions import Unsolved
 from markovdecon.symbolic.unknowns import Unknown
 
@@ -53,6 +61,8 @@ def normal_form(description: Description, notation: Notation) -> DescribedForm:
     description = arranged(description)
     space = description.space
     notation = notation if space == notation.space else notation.on(space)
+    if space.real and space.integer:
+        description = with_jumps_by_cases(description, notation)
     if not description.keeps_noise:
         try:
             return _solved_form(description, notation)
@@ -98,6 +108,9 @@ class Method(ABC):
     def carry_out(self, plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate: ...
 
     @abstractmethod
+    def first_passage(self, kernel: DescribedForm, question: Passage) -> Estimate: ...
+
+    @abstractmethod
     def require_one_law(self, kernel: DescribedForm) -> None:
         """Refuse a process for which no drift was found, unless paths show it to settle all the same."""
 
@@ -129,6 +142,9 @@ class _Lattice(Method):
     def carry_out(self, plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate:
         return truncation.carry_out(plan, cast("Sequence[LatticeForm]", kernels))
 
+    def first_passage(self, kernel: DescribedForm, question: Passage) -> Estimate:
+        return lattice_passage.first_passage(cast("LatticeForm", kernel), question)
+
     def require_one_law(self, kernel: DescribedForm) -> None:
         """Each mean is refused by itself, unless its tails are vouched for."""
 
@@ -157,6 +173,9 @@ class _Exploration(Method):
     def carry_out(self, plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate:
         return explored_means.carry_out(plan, kernels)
 
+    def first_passage(self, kernel: DescribedForm, question: Passage) -> Estimate:
+        return explored_passage.first_passage(kernel, question)
+
     def require_one_law(self, kernel: DescribedForm) -> None:
         explored_means.require_one_law(kernel)
 
@@ -166,6 +185,9 @@ class _Simulation(Method):
 
     def carry_out(self, plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate:
         return map_means.carry_out(plan, kernels, on_grid=False)
+
+    def first_passage(self, kernel: DescribedForm, question: Passage) -> Estimate:
+        return sampled_passage.first_passage(kernel, question)
 
     def require_one_law(self, kernel: DescribedForm) -> None:
         map_means.require_one_law(kernel)
@@ -177,6 +199,17 @@ class _Boxes(_Simulation):
     def carry_out(self, plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate:
         return map_means.carry_out(plan, kernels)
 
+    def first_passage(self, kernel: DescribedForm, question: Passage) -> Estimate:
+        try:
+            return self._passage_on_grid(kernel, question)
+        except AccuracyError as failure:
+            if question.is_time and isinstance(failure, MayBeInfinite):
+                raise
+        return super().first_passage(kernel, question)
+
+    def _passage_on_grid(self, kernel: DescribedForm, question: Passage) -> Estimate:
+        return on_boxes.passage(kernel, question)
+
 
 class _Panels(_Boxes):
     """One bounded real coordinate, with solved conditions on the noise: collocation on panels."""
@@ -186,7 +219,7 @@ class _Panels(_Boxes):
     def carry_out(self, plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate:
         try:
             return hybrid_answers.carry_out(plan, cast("Sequence[HybridForm]", kernels))
-        except refinement.MayBeInfinite:
+        except MayBeInfinite:
             raise
         except AccuracyError as failure:
             try:
@@ -195,6 +228,9 @@ class _Panels(_Boxes):
                 raise AccuracyError(f"{failure}. Simulation does no better: {refusal}") from failure
             except AnalysisError:
                 raise failure from None
+
+    def _passage_on_grid(self, kernel: DescribedForm, question: Passage) -> Estimate:
+        return on_panels.passage(cast("HybridForm", kernel), question)
 
     def require_one_law(self, kernel: DescribedForm) -> None:
         map_means.require_drift_back(kernel)
@@ -224,6 +260,18 @@ def carry_out(plan: Plan, kernels: Sequence[Form]) -> Estimate:
         return finite_paths.carry_out(plan, cast("Sequence[FiniteForm]", kernels))
     described = cast("Sequence[DescribedForm]", kernels)
     return method_for(*described).carry_out(plan, described)
+
+
+def first_passage(kernel: DescribedForm, question: Passage) -> Estimate:
+    """The answer, from any start."""
+    point = kernel.space.point(question.start)
+    exact = {symbol: rational(x) if isinstance(x, float) else sp.S(x) for symbol, x in point.items()}
+    if exact_value(question.target, exact):
+        return around(0 if question.is_time else 1, 0, "enclosure")
+    if question.within == 0 or exact_value(question.avoiding, exact):
+        return around(0, 0, "enclosure")
+    estimate = method_for(kernel).first_passage(kernel, question)
+    return estimate if question.is_time else as_probability(estimate)
 
 
 def step_costs(

@@ -39,7 +39,7 @@ def tandem(may_serve=True, ranges=QUADRANT):
     )
 
 
-def side_by_side(up, down=Rational(1, 4)):
+def side_by_side(up, down=0.25):
     """A queue i with these rates, beside one j that is independent of it."""
     second = [(Rational(1, 10), {j: j + 1}), (when(Rational(3, 10), j > 0), {j: j - 1})]
     return idling_otherwise([(up, {i: i + 1}), (when(down, i > 0), {i: i - 1}), *second])
@@ -199,7 +199,7 @@ def test_generated_networks_have_jacksons_law(hunt_seed):
     rng = random.Random(hunt_seed)
     for _ in range(40 if IS_DEEP else 1):
         lengths = sp.symbols(f"n:{rng.choice([2, 2, 3]) if IS_DEEP else 2}", integer=True)
-        routing = sp.Matrix([[Rational(rng.randrange(3), 8) * (a != b) for b in lengths] for a in lengths])
+        routing = sp.Matrix([[Rational(rng.randrange(3), 8) * int(a != b) for b in lengths] for a in lengths])
         arrivals = sp.Matrix([rng.randint(1, 3) for _ in lengths])
         loads = [Rational(rng.randint(1, 7 if len(lengths) == 2 else 4), 10) for _ in lengths]
         flows = (sp.eye(len(lengths)) - routing.T).solve(arrivals)

@@ -11,9 +11,7 @@ from subjects import A, D, X, when
 from sympy import Max, Min, Rational, oo
 
 import markovdecon as md
-from markovdecon.markov import hitting
 from markovdecon.markov.collocation.passage import grid, on_boxes
-from markovdecon.markov.processes.base import unwrapped
 
 x, y, z, e, m = sp.symbols("x y z e m", real=True)
 NORMAL, UNIFORM = md.Noise.normal(e), md.Noise.uniform(e)
@@ -25,9 +23,7 @@ deep = pytest.mark.deep
 
 
 def chance(process, target, start, within=None, avoiding=None):
-    form = unwrapped(process)
-    avoided = None if avoiding is None else form.as_indicator(avoiding)
-    return hitting.probability(form, form.as_indicator(target), start, within=within, avoiding=avoided)
+    return process.hitting_probability(target, within=within, avoiding=avoiding)(start)
 
 
 def holds(estimate, truth, digits=9):

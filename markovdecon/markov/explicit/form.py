@@ -2,8 +2,8 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
-import networkx as nx
 import numpy as np
 import sympy as sp
 
@@ -15,6 +15,9 @@ from markovdecon.markov import graphs
 from markovdecon.markov.explicit.matrices import ExactMatrix, FloatMatrix
 from markovdecon.markov.spans import PROOF_BITS
 from markovdecon.symbolic.exact import by_name, checked_value, exact
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 
 class FiniteForm:
@@ -86,7 +89,10 @@ class FiniteForm:
     def periods(self) -> list[int]:
         return [graphs.period_of(self.matrix.graph, members) for members in self.closed_classes()]
 
-    def to_networkx(self) -> nx.DiGraph:
+    def to_networkx(self) -> "nx.DiGraph":
+        # It takes a tenth of a second to import, and most analyses have no need of it.
+        import networkx as nx
+
         graph, edges = nx.DiGraph(), self.matrix.graph.tocoo()
         weights = self.matrix.dense()[edges.coords] if self.has_exact_entries else edges.data.tolist()
         graph.add_nodes_from(self.labels)

@@ -32,8 +32,15 @@ def guarded_choice(formula: sp.Expr, space: StateSpace) -> sp.Expr:
 
 def guarded_number(formula: sp.Expr, space: StateSpace) -> sp.Expr:
     """The formula, or NaN where rounding may have chosen its case or has cost it digits."""
+    formula = _with_tails(formula)
     value = _by_cases(formula.replace(lambda node: node.is_Add, _summed_exactly))
     return _unless(list(_ties(formula, space)), value)
+
+
+@lru_cache(maxsize=4096)
+def _with_tails(formula: sp.Expr) -> sp.Expr:
+    """In 1 - erf(x) the constants then cancel exactly."""
+    return formula.replace(sp.erf, lambda x: 1 - sp.erfc(x))
 
 
 def _unless(doubts: list[sp.Basic], value: sp.Expr) -> sp.Expr:
@@ -101,7 +108,7 @@ def _symbols(formula: sp.Expr) -> tuple[sp.Symbol, ...]:
 
 @lru_cache(maxsize=2**17)
 def _exact_value(formula: sp.Expr, values: tuple[sp.Expr, ...]) -> float:
-    number = sp.S(formula.xreplace(dict(zip(_symbols(formula), values, strict=True))))
+    number = sp.S(_with_tails(formula).xreplace(dict(zip(_symbols(formula), values, strict=True))))
     with working_precision(128):
         ball = tight_ball(number, sp.Symbol("_state"), 0)
     return max(float(ball), float(_LEAST_FLOAT)) if ball > 0 else float(ball)

@@ -1,4 +1,4 @@
-"""First passage on discrete states. The kernel has been stopped on the sets that end a path.
+"""First passage on discrete states. The kernel is stopped on the sets that end a path.
 
 The mean visits to each state before the end are the invariant law of the chain that then starts afresh. That
 mixes as fast as the kernel does, however rare the end is, and all its terms are positive.
@@ -12,8 +12,10 @@ import sympy as sp
 from scipy import sparse
 
 from markovdecon.errors import AccuracyError
-from markovdecon.markov.description.process import Description
+from markovdecon.markov.description.process import Description, stopped
 from markovdecon.markov.description.space import State
+from markovdecon.markov.explicit import means
+from markovdecon.markov.explicit.discrete_form import DiscreteForm
 from markovdecon.markov.explicit.exploring import Explored, explorer_of
 from markovdecon.markov.explicit.refinement import Question, Solution, refined
 from markovdecon.markov.explicit.returning import (
@@ -23,27 +25,31 @@ from markovdecon.markov.explicit.returning import (
     time_to_return,
 )
 from markovdecon.markov.explicit.truncation import Truncation, truncation_of
+from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.graphs import can_reach
 from markovdecon.markov.monte_carlo.statistical import ONE_KERNEL, SEED
+from markovdecon.markov.passage import Passage
 from markovdecon.markov.stepping.paths import random_walk
-from markovdecon.results.estimate import Estimate, around, as_probability
+from markovdecon.results.estimate import Estimate, around
 
 _INFINITE = Estimate(math.inf, math.inf, math.inf, "numerical")
 
 
-def mean_time(stopped: Description, target: sp.Expr, start: State) -> Estimate:
+def first_passage(kernel: DescribedForm, question: Passage) -> Estimate:
+    ended = stopped(kernel.description, question.ending)
+    if question.within is not None:
+        return means.carry_out(question.at_the_horizon(), [DiscreteForm(ended, kernel.notation)])
+    chance = _Probability(ended, question.target, question.start)
+    if not question.is_time:
+        return refined(chance)
     try:
-        return refined(_MeanTime(stopped, target, start))
+        return refined(_MeanTime(ended, question.target, question.start))
     except _MayMiss:
         return _INFINITE
     except AccuracyError:
-        if probability(stopped, target, start).upper < 1 - 1e-6:
+        if refined(chance).upper < 1 - 1e-6:
             return _INFINITE
         raise
-
-
-def probability(stopped: Description, target: sp.Expr, start: State) -> Estimate:
-    return as_probability(refined(_Probability(stopped, target, start)))
 
 
 class _MayMiss(Exception):
@@ -70,9 +76,9 @@ def _visits(
     return visits
 
 
-class _Passage(Question):
-    def __init__(self, stopped: Description, target: sp.Expr, start: State) -> None:
-        self.explorer, self._target = explorer_of((stopped,)), target.subs(dict(stopped.values))
+class _UntilTheEnd(Question):
+    def __init__(self, ended: Description, target: sp.Expr, start: State) -> None:
+        self.explorer, self._target = explorer_of((ended,)), target.subs(dict(ended.values))
         self.starts = self.explorer.rows_of([start])
 
     def _hopes(self, grid: Truncation) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +90,7 @@ class _Passage(Question):
         return grid.place[grid.explored.find(self.starts)]
 
 
-class _MeanTime(_Passage):
+class _MeanTime(_UntilTheEnd):
     doubt = "the mean time may be infinite"
 
     def solve(self, explored: Explored, absence: float) -> Solution | None:
@@ -118,15 +124,15 @@ class _MeanTime(_Passage):
         return found
 
 
-class _Probability(_Passage):
+class _Probability(_UntilTheEnd):
     """A path that leaks is taken to miss, which gives a lower bound. The leaks bound what that leaves out."""
 
     doubt = "the chance of arriving is not known"
     # Where paths spread without drift, the bar narrows only as the logarithm of the size.
     most_states = 250_000
 
-    def __init__(self, stopped: Description, target: sp.Expr, start: State) -> None:
-        super().__init__(stopped, target, start)
+    def __init__(self, ended: Description, target: sp.Expr, start: State) -> None:
+        super().__init__(ended, target, start)
         # By the size of the truncation.
         self._changes: dict[int, float] = {}
 

@@ -168,9 +168,8 @@ def _follow_counts(
 
 
 def _seconds(code: Code, store: Store, first: int, end: int, *_: object) -> float:
-    return (
-        3e-5 * (end - first) * len(code.draws) / (code.moves.shape[1] - 1) * 30 ** min(code.draws.shape[1], 2)
-    )
+    moves, counts = len(code.draws) / (code.moves.shape[1] - 1), (code.draws >= 0).sum(axis=1).max()
+    return 5e-5 * (end - first) * moves * 20.0**counts
 
 
 @jit_unless_small(_seconds)

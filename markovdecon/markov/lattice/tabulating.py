@@ -11,9 +11,10 @@ from markovdecon.errors import AnalysisError, InputError
 from markovdecon.intervals.precision import working_precision
 from markovdecon.intervals.ranges import Ranges, between
 from markovdecon.markov.description.notation import Notation
-from markovdecon.markov.description.process import Transition
+from markovdecon.markov.description.process import Description, Transition
 from markovdecon.markov.on_spans import exactly_at, in_class, on_span, pattern_length
 from markovdecon.markov.spans import PROOF_BITS, Block, Levels, Span
+from markovdecon.markov.stepping.form import cases
 from markovdecon.symbolic.regions import Unsolved
 
 Values = tuple[sp.Expr, ...]
@@ -29,9 +30,9 @@ def tabulated(move: Transition, notation: Notation) -> Iterator[Transition]:
     if move.next_phase in notation.phases:
         yield from _by_jump(move, notation)
         return
-    if (cases := _cases(move.next_phase, notation, len(notation.phases) + _FEW_JUMPS)) is None:
+    if (by_case := _cases(move.next_phase, notation, len(notation.phases) + _FEW_JUMPS)) is None:
         raise Unsolved("the next phase depends on more than finitely many cases of the level")
-    for next_phase, condition in cases.items():
+    for next_phase, condition in by_case.items():
         made = replace(move, probability=_where(condition, move.probability), next_phase=next_phase)
         if next_phase in notation.phases:
             yield from _by_jump(made, notation)
@@ -39,15 +40,33 @@ def tabulated(move: Transition, notation: Notation) -> Iterator[Transition]:
             raise Unsolved("a move may leave the phases")
 
 
+def with_jumps_by_cases(description: Description, notation: Notation) -> Description:
+    """The same process, in which a jump such as Max(d - 1, 0) - d is a choice among numbers."""
+
+    def spelled(jump: sp.Expr) -> sp.Expr:
+        if isinstance(jump, sp.Piecewise):
+            return sp.Piecewise(*((spelled(value), when) for value, when in jump.args))
+        if not jump.has(notation.level) or (found := _cases((jump,), notation, _FEW_JUMPS)) is None:
+            return jump
+        *others, ((last,), _) = found.items()
+        return sp.Piecewise(*((value, when) for (value,), when in others), (last, True))
+
+    def with_cases(reading: Description) -> Description:
+        return replace(reading, moves=tuple(replace(move, jump=spelled(move.jump)) for move in reading.moves))
+
+    is_plain = all(leaf.is_number for move in description.moves for leaf in cases(move.jump))
+    return description if is_plain else description.transformed(with_cases)
+
+
 def _where(condition: sp.Basic, probability: sp.Expr) -> sp.Expr:
     return sp.Piecewise((probability, condition), (0, True))
 
 
 def _by_jump(move: Transition, notation: Notation) -> Iterator[Transition]:
-    cases = {(move.jump,): sp.true}
+    by_case = {(move.jump,): sp.true}
     if move.jump.free_symbols == {notation.level}:
-        cases = _cases((move.jump,), notation, _FEW_JUMPS) or _by_range(move.jump, notation) or cases
-    for (jump,), condition in cases.items():
+        by_case = _cases((move.jump,), notation, _FEW_JUMPS) or _by_range(move.jump, notation) or by_case
+    for (jump,), condition in by_case.items():
         made = replace(move, probability=_where(condition, move.probability), jump=jump)
         if not jump.is_number or jump.is_Integer:
             yield made

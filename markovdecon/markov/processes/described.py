@@ -10,12 +10,13 @@ import numpy as np
 import sympy as sp
 
 from markovdecon.errors import InputError
-from markovdecon.markov import hitting, methods
+from markovdecon.markov import methods
 from markovdecon.markov.description.notation import Notation, WrittenState
 from markovdecon.markov.description.process import Description
 from markovdecon.markov.description.readings import with_readings
-from markovdecon.markov.description.space import IntegerCoordinate, StateSpace
+from markovdecon.markov.description.space import IntegerCoordinate, State, StateSpace
 from markovdecon.markov.form import DescribedForm
+from markovdecon.markov.passage import Passage
 from markovdecon.markov.plans import NO_STEPS, AsymptoticVariance, PoissonSolution, repeated
 from markovdecon.markov.processes.base import Kernel, Law, wrapped
 from markovdecon.markov.processes.laws import evolved, invariant_law
@@ -26,6 +27,8 @@ from markovdecon.symbolic.exact import Seed, whole_number
 from markovdecon.symbolic.rounding import Reader
 
 Result = TypeVar("Result")
+# Each step is a product with a matrix, and so many take minutes even on a small one.
+_MOST_STEPS = 10**7
 
 
 class DescribedProcess(Kernel):
@@ -98,13 +101,24 @@ class DescribedProcess(Kernel):
         methods.require_return(form)
         return of_state(partial(_poisson_solution, form, form.as_function(function)))
 
-    def hitting_probability(self, targets: WrittenState) -> Callable[..., Estimate]:
-        """The probability of ever being in ``targets``, as a function of the start."""
-        return of_state(partial(hitting.probability, self._form, self._target(targets)))
+    def hitting_probability(
+        self, targets: WrittenState, *, within: int | None = None, avoiding: WrittenState = None
+    ) -> Callable[..., Estimate]:
+        """The probability of ever being in ``targets``, as a function of the start.
+
+        With ``within``, that must happen in so many steps, and with ``avoiding`` no later than a visit there.
+        """
+        avoided = sp.S.Zero if avoiding is None else self._target(avoiding)
+        steps = None if within is None else whole_number(within, "within", 0, _MOST_STEPS)
+        return of_state(
+            partial(_first_passage, self._form, Passage(State(), self._target(targets), avoided, steps))
+        )
 
     def hitting_time(self, targets: WrittenState) -> Callable[..., Estimate]:
         """The mean number of steps to ``targets``, as a function of the start. It may be infinite."""
-        return of_state(partial(hitting.mean_time, self._form, self._target(targets)))
+        return of_state(
+            partial(_first_passage, self._form, Passage(State(), self._target(targets), is_time=True))
+        )
 
     def _target(self, targets: WrittenState) -> sp.Expr:
         self._form.require_numbers()
@@ -165,6 +179,10 @@ def of_state(value_at: Callable[[WrittenState], Result]) -> Callable[..., Result
 
 def _mean_ahead(process: DescribedProcess, formula: sp.Expr, steps: int, state: WrittenState) -> float:
     return as_float(process.push(state, steps).expect(formula))
+
+
+def _first_passage(form: DescribedForm, question: Passage, start: WrittenState) -> Estimate:
+    return methods.first_passage(form, question._replace(start=form.notation.state(start)))
 
 
 def _poisson_solution(form: DescribedForm, function: sp.Expr, state: WrittenState) -> Estimate:

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
-import networkx as nx
 import numpy as np
 import sympy as sp
 from scipy import sparse
@@ -19,6 +19,9 @@ from markovdecon.markov.explicit.matrices import stochastic_matrix
 from markovdecon.markov.plans import repeated
 from markovdecon.markov.processes.base import Answer, Kernel, wrapped
 from markovdecon.symbolic.exact import Seed, generator, whole_number
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 
 class FiniteChain(Kernel):
@@ -57,7 +60,9 @@ class FiniteChain(Kernel):
         return wrapped(FiniteChain, self._form.at(values))
 
     @classmethod
-    def from_networkx(cls, graph: nx.Graph, weight: str = "weight", normalize: bool = False) -> "FiniteChain":
+    def from_networkx(
+        cls, graph: "nx.Graph", weight: str = "weight", normalize: bool = False
+    ) -> "FiniteChain":
         """The chain whose probabilities are the edges' weights, or with ``normalize`` their shares."""
         index = {node: k for k, node in enumerate(graph)}
         edges = [(index[x], index[y], p) for x, y, p in graph.to_directed().edges(data=weight, default=1)]
@@ -75,7 +80,7 @@ class FiniteChain(Kernel):
             matrix[i, j] += p
         return cls(matrix, index)
 
-    def to_networkx(self) -> nx.DiGraph:
+    def to_networkx(self) -> "nx.DiGraph":
         """The transition graph, with probabilities as the edges' ``weight``."""
         return self._form.to_networkx()
 

@@ -66,7 +66,7 @@ def _drawn_count(code: Code, case: int, state: np.ndarray, uniform: float, law: 
     return np.nan
 
 
-@jit_unless_small(lambda code, word, choices, draws, others, *_: 4e-5 * (choices.size + 5 * others.size))
+@jit_unless_small(lambda code, word, choices, *_: 4e-5 * choices.size * (1 + 30 * (code.draws >= 0).any()))
 def _walk(
     code: Code,
     word: np.ndarray,
