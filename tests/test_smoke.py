@@ -96,6 +96,19 @@ def test_a_first_passage_of_a_real_state_is_timed():
 
 
 @pytest.mark.deep
+def test_a_tandem_queue_is_explored():
+    i, j = sp.symbols("i j", integer=True)
+    moves = [
+        (sp.Rational(1, 5), {i: i + 1}),
+        (sp.Rational(2, 5), {i: i - sp.Min(i, 1), j: j + sp.Min(i, 1)}),
+        (sp.Rational(2, 5), {j: j - sp.Min(j, 1)}),
+    ]
+    tandem = md.RandomMap(moves, ranges={i: (0, sp.oo), j: (0, sp.oo)})
+    # By Jackson's theorem, each queue is geometric with the ratio 1/2.
+    assert tandem.stationary().expect(j).value == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.deep
 def test_an_error_rate_is_enclosed():
     enclosed = md.analyze(md.TwoStates(SYSTEM)).ber(certify=True)
     assert enclosed.basis == "enclosure" and enclosed.value == pytest.approx(0.2357105777, abs=1e-9)
