@@ -42,8 +42,8 @@ def check_transient(process: MarkovProcess, function: object = None, *, over: Ov
 
 def recurrence(form: Form, function: object = None) -> Verdict:
     provers = provers_for(form)
-    back = provers.returning(provers.given(function))
-    if not back and (away := provers.staying_away()):
+    back = provers.returning(given := provers.given(function))
+    if not back and (away := provers.staying_away(given)):
         reason = "From far states, the process may never come back."
         return Verdict(RECURRENT, "refuted", reason, witness=away.certificate, premises=(away,))
     if (irreducible := provers.irreducibility()).status == "refuted":
@@ -60,7 +60,7 @@ def transience(form: Form, function: object = None) -> Verdict:
     given = provers.given(function)
     if (away := provers.staying_away(given)).status == "refuted":
         return replace(away, claim=TRANSIENT)
-    if not away and (back := provers.returning()):
+    if not away and (back := provers.returning(given)):
         reason = "No path can go off to infinity."
         return Verdict(TRANSIENT, "refuted", reason, witness=back.certificate, premises=(back,))
     if (leads_out := provers.leading_out(away)).status == "refuted":
