@@ -1,0 +1,1 @@
+"""Proofs on several whole coordinates, in exact arithmetic on polyhedral cells."""
