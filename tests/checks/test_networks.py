@@ -310,7 +310,7 @@ def test_a_real_beside_two_whole_coordinates_has_the_proofs_for_reals_but_no_ref
     x, e = sp.symbols("x e", real=True)
 
     def process(up):
-        moves = [(up, {i: i + 1, j: 1, x: x / 2 + e}), (1 - up, {i: when(i - 1, i > 0), j: 0, x: x / 3 + e})]
+        moves = [(up, {i: i + 1, j: 1, x: x / 2 + e}), (1 - up, {i: i - when(1, i > 0), j: 0, x: x / 3 + e})]
         return md.RandomMap(moves, md.Noise.normal(e), ranges=QUADRANT)
 
     assert j in md.check_drift(process(QUARTER)).certificate.function.free_symbols
@@ -320,5 +320,5 @@ def test_a_real_beside_two_whole_coordinates_has_the_proofs_for_reals_but_no_ref
 
 def test_rates_that_cells_cannot_hold_may_be_bounded_on_reals():
     up = sp.exp(-(j**2)) / 4
-    moves = [(up, {i: i + 1, j: 1}), (1 - up, {i: when(i - 1, i > 0), j: 0})]
+    moves = [(up, {i: i + 1, j: 1}), (1 - up, {i: i - when(1, i > 0), j: 0})]
     assert md.check_drift(md.RandomMap(moves, ranges=QUADRANT)).status == "proved"
