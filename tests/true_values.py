@@ -13,7 +13,6 @@ from functools import cache, reduce
 import mpmath
 import sympy as sp
 from sympy.core.relational import Relational
-from sympy.logic.boolalg import Boolean
 
 MP = mpmath.MPContext()
 # The first is several times the precision of any evaluator's first attempt.
@@ -137,7 +136,9 @@ class Evaluation:
         if not node.args:
             if node in (sp.nan, sp.zoo):
                 raise NoValue(UNDEFINED if node is sp.nan else POLE)
-            return {sp.pi: +MP.pi, sp.E: +MP.e, sp.EulerGamma: +MP.euler}[node]
+            if node not in (sp.pi, sp.E, sp.EulerGamma):
+                raise Unsure
+            return +{sp.pi: MP.pi, sp.E: MP.e, sp.EulerGamma: MP.euler}[node]
         if name == "Piecewise":
             return self.value(next((value for value, when in node.args if self.truth(when)), sp.nan))
         jumps = name in ("floor", "ceiling", "frac", "Mod", "sign", "Heaviside", "KroneckerDelta")
@@ -229,9 +230,7 @@ class Evaluation:
 
     def of(self, formula):
         try:
-            return (
-                self.truth(formula) if isinstance(formula, Boolean) and formula.args else self.value(formula)
-            )
+            return self.truth(formula) if not isinstance(formula, sp.Expr) else self.value(formula)
         except NoValue as error:
             return error.args[0]
 

@@ -8,8 +8,10 @@ from itertools import pairwise
 import sympy as sp
 from sympy.core.relational import Relational
 
+from markovdecon.errors import AnalysisError
 from markovdecon.symbolic.conditions import with_conditions
 from markovdecon.symbolic.functions import KINKS, STEPS
+from markovdecon.symbolic.substitution import FACTORIALS, is_too_long
 from markovdecon.symbolic.unknowns import Unknown
 
 
@@ -37,6 +39,10 @@ class Cell:
 
 def _at_point(expression: sp.Basic, symbol: sp.Symbol, point: sp.Expr) -> sp.Basic:
     """Limits meet exactly where a condition switches, and sympy's Min and Max then need them simplified."""
+    for node in sp.postorder_traversal(expression):
+        may_grow = isinstance(node, FACTORIALS) or (node.is_Pow and not node.exp.is_number)
+        if may_grow and is_too_long(node, [part.subs(symbol, point) for part in node.args]):
+            raise AnalysisError(f"{node} has too many digits at {symbol} = {point}")
 
     def settled(node: sp.Expr) -> sp.Expr:
         parts = [part.subs(symbol, point) for part in node.args]

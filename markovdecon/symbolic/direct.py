@@ -16,7 +16,7 @@ from sympy.logic.boolalg import BooleanAtom, BooleanFunction
 
 from markovdecon.errors import AnalysisError
 from markovdecon.symbolic.exponentials import Held
-from markovdecon.symbolic.functions import KINKS, STAIRS, STEPS, accepted_signs, step_values
+from markovdecon.symbolic.functions import KINKS, STAIRS, STEPS, accepted_signs, own_requirements, step_values
 from markovdecon.symbolic.substitution import substituted
 from markovdecon.symbolic.unknowns import Unknown, at_typical_values
 
@@ -40,7 +40,6 @@ def _binomial(n: Real, k: Real) -> Real:
 
 
 _OPERATIONS: dict[str, Callable[..., Real]] = {
-    "Mul": lambda *factors: reduce(operator.mul, factors),
     "Pow": MP.power,
     "Abs": abs,
     "Min": min,
@@ -57,7 +56,8 @@ _OPERATIONS: dict[str, Callable[..., Real]] = {
     "NegativeInfinity": lambda: -MP.inf,
 }
 # These keep their relative accuracy even where they are tiny.
-_WITHOUT_ROOTS = (sp.Mul, sp.Pow, sp.exp, sp.erfc, sp.sech, sp.csch, sp.beta, *KINKS)
+_WITHOUT_ROOTS = (sp.Pow, sp.exp, sp.erfc, sp.sech, sp.csch, sp.beta)
+_CASES = (Relational, *STEPS, *STAIRS)
 _PERIODIC = (sp.sin, sp.cos, sp.tan, sp.cot, sp.sec, sp.csc)
 
 
@@ -113,22 +113,26 @@ class Point:
 
     def _computed(self, node: sp.Basic) -> Real:
         if node.is_Rational:
-            return MP.mpf(node.p) / node.q
-        if isinstance(node, sp.Piecewise):
-            return self._same(node, next((case for case, when in node.args if self._value(when)), sp.nan))
-        if isinstance(node, Unknown | Held):
-            return self._same(node, node.typical if isinstance(node, Unknown) else node.args[0])
-        if isinstance(node, sp.CRootOf | sp.Float):
-            return MP.mpf(str(node.evalf(100)))
-        if node in (sp.nan, sp.zoo, sp.I):
-            raise _NoValue
-        if isinstance(node, BooleanAtom | BooleanFunction):
-            return self._truth(node)
+            return _rational(node.p, node.q)
+        if not (node.is_Add or node.is_Mul or node.is_Pow):
+            if isinstance(node, sp.Piecewise):
+                return self._same(node, next((case for case, when in node.args if self._value(when)), sp.nan))
+            if isinstance(node, _CASES):
+                return self._by_case(node, [self._value(argument) for argument in node.args])
+            if isinstance(node, BooleanAtom | BooleanFunction):
+                return self._truth(node)
+            if isinstance(node, Unknown | Held):
+                return self._same(node, node.typical if isinstance(node, Unknown) else node.args[0])
+            if isinstance(node, sp.CRootOf | sp.Float):
+                return MP.mpf(str(node.evalf(100)))
+            if node.is_Atom and own_requirements(node):
+                raise _NoValue
         arguments = [self._value(argument) for argument in node.args]
-        if isinstance(node, (Relational, *STEPS, *STAIRS)):
-            return self._by_case(node, arguments)
         if self._doubtful and not self._doubtful.isdisjoint(node.args):
             self._doubtful.add(node)
+        if node.is_Mul:
+            # Only 0·∞ is NaN, and whatever takes that up refuses it.
+            return reduce(operator.mul, arguments)
         return self._sum(node, arguments) if node.is_Add else self._call(node, arguments)
 
     def _same(self, node: sp.Basic, other: sp.Basic) -> Real:
@@ -139,8 +143,6 @@ class Point:
 
     def _sum(self, node: sp.Basic, terms: list[Real]) -> Real:
         total = reduce(operator.add, terms)
-        if MP.isnan(total):
-            raise _NoValue
         if MP.isfinite(total) and (lost := max(map(MP.mag, terms)) - MP.mag(total)) > _DOUBTFUL_BITS:
             self._doubtful.add(node)
             return MP.zero if lost > _NOISE_BITS else total
@@ -150,10 +152,10 @@ class Point:
         name = type(node).__name__
         if not callable(operation := _OPERATIONS.get(name) or getattr(MP, name, None)):
             raise AnalysisError(f"{name} cannot be evaluated directly")
-        if node.is_Mul or isinstance(node, KINKS) or not arguments:
-            if MP.isnan(found := operation(*arguments)):
-                raise _NoValue
-            return found
+        if any(map(MP.isnan, arguments)):
+            raise _NoValue
+        if isinstance(node, KINKS) or not arguments:
+            return operation(*arguments)
         if node.is_Pow and arguments[0] <= 0 and not node.exp.is_Rational:
             whole, rest = self._whole_part(node, arguments[1])
             arguments = [arguments[0], arguments[1] if rest else whole]
@@ -201,12 +203,16 @@ class Point:
         return self._value(step_values(node)[sign])
 
     def _compared(self, node: sp.Basic, left: Real, right: Real) -> int:
-        if MP.isinf(left) or MP.isinf(right):
+        if not (MP.isfinite(left) and MP.isfinite(right)):
+            if MP.isnan(left) or MP.isnan(right):
+                raise _NoValue
             return (left > right) - (left < right)
-        is_tie = MP.almosteq(left, right, MP.ldexp(1, -_DOUBTFUL_BITS), 0)
-        if (is_tie or not self._doubtful.isdisjoint(node.args)) and not self._has_rounded_input(node):
+        gap = left - right
+        lost = max(MP.mag(left), MP.mag(right)) - MP.mag(gap) if gap else MP.inf
+        is_doubtful = lost > _DOUBTFUL_BITS or (self._doubtful and not self._doubtful.isdisjoint(node.args))
+        if is_doubtful and not self._has_rounded_input(node):
             raise _InDoubt
-        return 0 if MP.almosteq(left, right, MP.ldexp(1, -_NOISE_BITS), 0) else int(MP.sign(left - right))
+        return 0 if lost > _NOISE_BITS else 1 if gap > 0 else -1
 
     def _whole_part(self, node: sp.Basic, x: Real) -> tuple[Real, Real]:
         """The floor of a quantity that chooses the case of a formula, and what is left."""
@@ -222,9 +228,14 @@ class Point:
 
     def _exactly(self, node: sp.Basic) -> Real:
         exact = _substituted(node, frozenset((x, self._known[x]) for x in node.free_symbols))
-        if exact == node or exact.free_symbols or exact.has(Relational, *STEPS, *STAIRS):
+        if exact == node or exact.free_symbols or exact.has(*_CASES):
             raise _Undecided
         return self._same(node, exact)
+
+
+@lru_cache(maxsize=4096)
+def _rational(top: int, bottom: int) -> Real:
+    return MP.mpf(top) / bottom
 
 
 @lru_cache(maxsize=4096)

@@ -29,7 +29,7 @@ SignOf = Callable[[sp.Expr], int | None]
 
 # The longest power and the greatest factorial that are written out. Each takes sympy some milliseconds.
 _MOST_BITS, _MOST_FACTORIAL = 2**17, 2000
-_FACTORIALS = (sp.factorial, sp.gamma, sp.loggamma, sp.binomial, sp.beta, sp.harmonic, sp.zeta)
+FACTORIALS = (sp.factorial, sp.gamma, sp.loggamma, sp.binomial, sp.beta, sp.harmonic, sp.zeta)
 # Stands for the undefined value, of a condition too.
 UNDEFINED = sp.nan
 
@@ -126,7 +126,7 @@ class _Substitution:
                 return self._floor(first) if isinstance(node, sp.floor) else -self._floor(-first)
             modulus = parts[1] if isinstance(node, sp.Mod) else 1
             return first - modulus * self._floor(first / modulus)
-        if _is_too_long(node, parts):
+        if is_too_long(node, parts):
             raise _Undecided
         return first if type(node) is Held else node.func(*parts)
 
@@ -181,8 +181,9 @@ class _Substitution:
         raise _Undecided
 
 
-def _is_too_long(node: sp.Expr, parts: list[sp.Expr]) -> bool:
-    if isinstance(node, _FACTORIALS):
+def is_too_long(node: sp.Expr, parts: list[sp.Expr]) -> bool:
+    """Whether sympy would write out an absurd number of digits for a call at those arguments."""
+    if isinstance(node, FACTORIALS):
         sizes = parts[1:] if isinstance(node, sp.binomial) and parts[1].is_Integer else parts
         return any(x.is_Rational and abs(x) > _MOST_FACTORIAL for x in sizes)
     if not (node.is_Pow or isinstance(node, sp.exp)) or (node.is_Pow and parts[0] in (-1, 0, 1)):

@@ -63,8 +63,7 @@ def check_range(hunt, found, point, value, n=1):
 
 def check_equal(hunt, other, point, value):
     """Another formula has the same value, or none."""
-    found = bool(other) if other in (sp.true, sp.false) else true_value(other, point)
-    if found is not None:
+    if (found := true_value(other, point)) is not None:
         are_numbers = has_value(value) and has_value(found) and not isinstance(value, bool)
         is_same = found == value or not (has_value(value) or has_value(found))
         hunt.check(is_near(real(found), value, 1e-60) if are_numbers else is_same, point, other, found, value)

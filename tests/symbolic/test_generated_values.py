@@ -15,11 +15,13 @@ from markovdecon.compiled.scalar_code import ScalarCode, constant_values
 from markovdecon.intervals.precise import precise_function, precise_values
 from markovdecon.symbolic import functions
 from markovdecon.symbolic.arrays import array_function
+from markovdecon.symbolic.charts import COORDINATE, Chart
 from markovdecon.symbolic.conditions import known_sign, with_conditions
 from markovdecon.symbolic.direct import Point
 from markovdecon.symbolic.exact import indicator
 from markovdecon.symbolic.identities import is_zero
-from markovdecon.symbolic.time_limits import within
+from markovdecon.symbolic.regions import partition
+from markovdecon.symbolic.time_limits import sympy_may_fail, within
 
 # Formulas in one piece of machine code. Compiling takes about 40 ms for each.
 BATCH = 50
@@ -86,6 +88,41 @@ def test_signs_and_identities_that_sympy_vouches_for_are_right(hunt, hunt_seed):
                 if spelled != case.formula and (other := true_value(spelled, point)) is not None:
                     hunt.check(has_value(other) and is_near(real(other), value, 1e-60), point, spelled, value)
     hunt.finish(0.15)
+
+
+def test_charts_change_no_value(hunt, hunt_seed):
+    chart, expit = Chart(X, sp.S.Zero, sp.S.One, log_odds=True), 1 / (1 + sp.exp(-COORDINATE))
+    for case in (case for case in cases(hunt_seed)[: COUNT // 2] if case.formula.has(X)):
+        with hunt.trying(case), sympy_may_fail():
+            if (charted := within(SECONDS, partial(chart.function, case.formula))) is None:
+                continue
+            plain = case.formula.xreplace({X: expit})
+            for point in ({D: case.box[D][0], COORDINATE: t} for t in (-30, -1, 0.3, 2)):
+                value, found = true_value(plain, point), true_value(charted, point)
+                if value is not None and found is not None and has_value(value):
+                    is_same = found == value or (has_value(found) and is_near(real(found), value, 1e-60))
+                    hunt.check(is_same, point, charted, found, value)
+    hunt.finish(0.15)
+
+
+def test_each_point_of_the_axis_has_its_value_in_just_one_region(hunt, hunt_seed):
+    for case in cases(hunt_seed):
+        if case.formula.free_symbols != {X} or not case.formula.has(*functions.SWITCHED):
+            continue
+        with hunt.trying(case), sympy_may_fail():
+            regions = within(SECONDS, partial(partition, (case.formula,), X))
+            if not (regions and all(region.is_exact for region in regions)):
+                continue
+            # Regions leave out single points, so these are where nothing ties.
+            for point, value in case.values_at({X: x} for x in (-31.7, -2.3, -0.61, 0.013, 0.71, 1.13, 4.9)):
+                holders = [r for r in regions if all(r.guards) and r.lower < point[X] < r.upper]
+                found = [true_value(region.values[0], point) for region in holders]
+                if has_value(value) and None not in found:
+                    is_same = found == [value] or (
+                        len(found) == 1 and has_value(found[0]) and is_near(real(found[0]), value, 1e-60)
+                    )
+                    hunt.check(is_same, point, holders, value)
+    hunt.finish(0.1)
 
 
 def test_direct_values_are_right(hunt, hunt_seed):

@@ -15,10 +15,12 @@ from scipy import sparse
 from markovdecon.errors import AccuracyError, InputError, InvariantLawError
 from markovdecon.intervals.balls import enclosure, float_above
 from markovdecon.intervals.precision import working_precision
+from markovdecon.intervals.ranges import Ranges
 from markovdecon.markov.graphs import closed_classes
 from markovdecon.markov.lattice.form import LatticeForm, Point
 from markovdecon.markov.lattice.returns import ReturnCost, return_cost
 from markovdecon.markov.lattice.windows import Values, WindowRows, bits_for, growing_windows
+from markovdecon.markov.on_spans import is_defined
 from markovdecon.markov.spans import Block
 from markovdecon.results.estimate import Estimate, around
 from markovdecon.symbolic.arrays import require_only
@@ -118,9 +120,13 @@ class InvariantMeans:
     def _cost(self, function: sp.Expr, time: ReturnCost) -> ReturnCost | None:
         # A bounded function costs no more than its bound times the time, however far out its kinks are.
         cases = [value for value, _ in function.args] if isinstance(function, sp.Piecewise) else [function]
-        if all(value.is_Rational for value in cases):
+        chain = self._chain
+        formulas = {chain.in_phase(function, phase) for phase in chain.phases}
+        if all(value.is_Rational for value in cases) and all(
+            is_defined(formula, chain.level, chain.all_levels, Ranges()) for formula in formulas
+        ):
             return time._replace(weight=time.weight * int(sp.ceiling(max(map(abs, cases)))))
-        return return_cost(self._chain, function, self._sides)
+        return return_cost(chain, function, self._sides)
 
     def _values(self, function: sp.Expr, states: list[Point]) -> dict[Point, arb]:
         values = {x: self._chain.value_at(function, x) for x in states}
