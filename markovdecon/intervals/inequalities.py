@@ -1,5 +1,6 @@
 """Proofs that a formula is never negative on a box, though it may touch 0."""
 
+from contextlib import suppress
 from itertools import product
 
 import sympy as sp
@@ -14,7 +15,10 @@ from markovdecon.symbolic.cells import cells
 from markovdecon.symbolic.conditions import Ranges as Intervals
 from markovdecon.symbolic.conditions import known_sign
 from markovdecon.symbolic.exponentials import exponential_terms, factored, fraction
+from markovdecon.symbolic.functions import declared_signs
+from markovdecon.symbolic.time_limits import sympy_may_fail
 
+# Bisection never ends where a formula touches 0, so it is given up early.
 _MOST_BOXES = 64
 
 
@@ -22,7 +26,7 @@ def is_never_negative(
     formula: sp.Expr, intervals: Intervals, known: dict[sp.Symbol, Range], arithmetic: Ranges
 ) -> bool:
     """Whether it is proved ≥ 0 where defined, for symbols in closed ``intervals`` or ``known`` ranges."""
-    try:
+    with suppress(AnalysisError), sympy_may_fail():
         whole = known | {x: between(constant_ball(low), constant_ball(high)) for x, low, high in intervals}
         plain = resolved(formula, whole, arithmetic)
         if _by_ranges(plain, whole, arithmetic):
@@ -36,9 +40,8 @@ def is_never_negative(
             box = known | {x: between(constant_ball(low), constant_ball(high)) for x, low, high in inside}
             if not (_is_nowhere_defined(case) or _on_cell(case, inside, box, arithmetic)):
                 return False
-    except AnalysisError:
-        return False
-    return True
+        return True
+    return False
 
 
 def _is_nowhere_defined(formula: sp.Basic) -> bool:
@@ -49,7 +52,7 @@ def _is_nowhere_defined(formula: sp.Basic) -> bool:
 
 def _by_ranges(formula: sp.Expr, box: dict[sp.Symbol, Range], arithmetic: Ranges) -> bool:
     if not formula.free_symbols <= box.keys():
-        return bool(formula.is_nonnegative)
+        return -1 not in declared_signs(formula)
     return -1 not in arithmetic.signs(arithmetic.function(formula, tuple(box))(tuple(box.values())))
 
 

@@ -22,6 +22,7 @@ INFINITY, ZERO, ONE = arb.pos_inf(), arb(0), arb(1)
 
 # Exponentials are compared with powers up to this one.
 _STEEPEST = 24
+# Γ is above 0.885 for positive arguments. An unknown constant is bounded by this small power of n.
 _LEAST_GAMMA, _SLOW = 0.875, 1 / 16
 
 # c and k. Powers are multiples of 1/1024, so that floats hold their sums exactly.

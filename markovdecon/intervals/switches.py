@@ -23,12 +23,13 @@ from markovdecon.symbolic.substitution import substituted
 
 # Relative to its ends, the least width of an interval on which Chebyshev points are still well apart.
 NARROWEST = 2.0**-44
+# A switch that is 0 on a whole interval would be bisected for ever, and cases multiply.
 _MOST_UNKNOWN, _MOST_STRETCHES = 512, 2000
 
 Formulas = TypeVar("Formulas")
 
 
-class _Unknown(Exception):
+class _SignNeeded(Exception):
     """The sign of the switch ``args[0]`` is needed."""
 
 
@@ -41,7 +42,7 @@ class Choice:
     def sign(self, expression: sp.Expr) -> int:
         switch, side = _as_switch(self.plain(expression), tuple(self._fixed.items()))
         if switch is not None and switch not in self._signs:
-            raise _Unknown(switch)
+            raise _SignNeeded(switch)
         return side if switch is None else side * self._signs[switch]
 
     def holds(self, condition: sp.Basic) -> bool:
@@ -157,8 +158,8 @@ def stretches(
         left, right, signs = pending.pop()
         try:
             yield left, right, formulas(Choice(fixed, signs))
-        except _Unknown as unknown:
-            (switch,) = unknown.args
+        except _SignNeeded as needed:
+            (switch,) = needed.args
             for run in _signs(switch, variable, low, high):
                 if run.low < right and run.high > left:
                     pending.append((max(left, run.low), min(right, run.high), signs | {switch: run.sign}))

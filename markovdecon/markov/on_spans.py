@@ -19,6 +19,7 @@ from markovdecon.symbolic.substitution import substituted
 
 _KINKS = (Relational, *KINKS)
 _POSITIVE = frozenset({1})
+# Each residue class is bounded apart. This many serve for all periods up to 6 at once.
 _LONGEST_PATTERN = 60
 
 
@@ -157,3 +158,9 @@ def is_defined(expression: sp.Expr, symbol: sp.Symbol, values: Range, arithmetic
     A range bounds a formula only where that has a value: atan(1/x) is bounded, and yet it jumps at 0.
     """
     return functions.is_defined(expression, shown_on(symbol, values, arithmetic))
+
+
+def is_defined_on_levels(expression: sp.Expr, level: sp.Symbol, values: Range, arithmetic: Ranges) -> bool:
+    """As ``is_defined``, at whole numbers alone. A user need not declare the level whole for (-1)**d."""
+    whole = level if level.is_integer else sp.Symbol(level.name, integer=True)
+    return is_defined(expression.xreplace({level: whole}), whole, values, arithmetic)

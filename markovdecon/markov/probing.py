@@ -18,6 +18,7 @@ from markovdecon.symbolic.direct import MP, Point, Real, constant
 from markovdecon.symbolic.functions import own_requirements, switches
 from markovdecon.symbolic.unknowns import at_typical_values
 
+# Probing runs whenever a process is built, so it must stay within milliseconds. It proves nothing.
 _MOST_DEGREE, _MOST_MARKS, _MOST_COUNTS = 12, 40, 60
 
 

@@ -14,6 +14,7 @@ from markovdecon.symbolic.functions import STEPS, declared_signs
 from markovdecon.symbolic.time_limits import sympy_may_fail
 from markovdecon.symbolic.unknowns import sample_values
 
+# Seven conditions with three signs each come to about this many.
 _MOST_CASES = 2000
 
 

@@ -62,6 +62,17 @@ def test_values_on_a_level_are_not_left_to_sympy():
             tight_ball(sp.Abs(sp.log(d - 2)), d, 1)
 
 
+def test_a_level_is_whole_even_if_its_symbol_does_not_say_so():
+    n = sp.Symbol("n")
+    chain = md.CountableChain(n, {1: R(1, 4), -1: when(R(1, 2), n > 0)}, lower=0)
+    assert chain.stationary().probability((-1) ** n > 0).value == pytest.approx(2 / 3)
+
+
+def test_what_is_undefined_far_out_has_no_mean():
+    with pytest.raises(md.MarkovDeconError):
+        walk(R(1, 4), R(1, 2)).stationary().probability(sp.sqrt(1000 - d) > 31)
+
+
 def test_a_target_does_not_hold_a_state_at_which_its_sides_tie():
     chain = walk(R(1, 2), R(1, 2), upper=20)
     assert chain.hitting_probability(R(9, 10) ** (d**2) < R(9, 10) ** 400)(0).upper == 0

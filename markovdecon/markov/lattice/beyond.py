@@ -18,12 +18,13 @@ from markovdecon.intervals.balls import float_above
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.returns import ReturnCost, increments_for, ladder, largest_on, return_cost
 from markovdecon.markov.lattice.windows import WindowRows
-from markovdecon.markov.on_spans import is_defined
+from markovdecon.markov.on_spans import is_defined_on_levels
 from markovdecon.markov.plans import AsymptoticVariance, Plan, PoissonSolution
 from markovdecon.markov.spans import Block, Span, Tail
 
 # A greater bound on a function would ask for probabilities that floats cannot hold.
 _GREATEST_HEIGHT = 1e200
+# A bound below this costs a window few levels, so no better one is sought in more pieces.
 _MODEST, _MOST_PIECES = 1e6, 200
 
 
@@ -97,7 +98,7 @@ def beyond(plan: Plan, kernels: Sequence[LatticeForm]) -> Beyond | None:
 
 def _plain_height(chain: LatticeForm, function: sp.Expr, span: Span) -> float:
     arithmetic, formulas = span.arithmetic(), {chain.in_phase(function, phase) for phase in chain.phases}
-    if not all(is_defined(formula, chain.level, span.range(), arithmetic) for formula in formulas):
+    if not all(is_defined_on_levels(formula, chain.level, span.range(), arithmetic) for formula in formulas):
         return math.inf
     ranges = (arithmetic.function(formula, (chain.level,))((span.range(),)) for formula in formulas)
     return float_above(max(arithmetic.supremum(arithmetic.absolute(found)) for found in ranges))

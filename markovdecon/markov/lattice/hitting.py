@@ -30,6 +30,7 @@ from markovdecon.markov.spans import FAR, Block, Tail
 from markovdecon.results.estimate import Estimate, around, as_probability
 from markovdecon.symbolic.time_limits import remembered
 
+# A relative error that no float shows.
 _TOLERANCE = 1e-17
 _INFINITE = Estimate(math.inf, math.inf, math.inf, "enclosure")
 
@@ -139,13 +140,13 @@ def mean_time(chain: LatticeForm, indicator: sp.Expr, start: Point) -> Estimate:
         if (target := _Target(chain, indicator)).has(start):
             return enclosure(arb(0))
         for rows in _windows(target, start):
-            walks = _Stopped(target, rows, [start])
-            if walks.trapped or _lingers(target, walks):
+            stopped = _Stopped(target, rows, [start])
+            if stopped.trapped or _returns_in_infinite_mean_time(target, stopped):
                 return _INFINITE
-            if not walks.sides:
-                return _reported(chain, walks.mean_sum(lambda _: arb(1))(start))
+            if not stopped.sides:
+                return _reported(chain, stopped.mean_sum(lambda _: arb(1))(start))
             is_wide = rows.window.size > 16 * chain.stride or not chain.levels.sides
-            if is_wide and (found := _finite_time(target, start, walks.sides)):
+            if is_wide and (found := _finite_time(target, start, stopped.sides)):
                 return found
             if rows.window.size > 2000 + target.core().size:
                 break
@@ -161,17 +162,19 @@ def _finite_time(target: _Target, start: Point, left_by: set[int]) -> Estimate |
     entries = _entries(target, start, core, sides)
     with suppress(AccuracyError):
         for rows in _windows(target, start, cost.tails):
-            walks = _Stopped(target, rows, [start, *entries])
-            if walks.trapped or not walks.sides <= {0, *sides, *target.covered}:
+            stopped = _Stopped(target, rows, [start, *entries])
+            if stopped.trapped or not stopped.sides <= {0, *sides, *target.covered}:
                 break
-            back = {x: rows.cost_of_leaving(x, walks.exits[x], cost) for x in walks.states}
-            leaving = {x: sum(walks.exits[x].values(), rows.listed(x).unlisted).upper() for x in walks.states}
+            back = {x: rows.cost_of_leaving(x, stopped.exits[x], cost) for x in stopped.states}
+            leaving = {
+                x: sum(stopped.exits[x].values(), rows.listed(x).unlisted).upper() for x in stopped.states
+            }
             finishing = rows.finishing(
-                walks.factors, {x: (1 + back[x]).upper() for x in back}, leaving, entries
+                stopped.factors, {x: (1 + back[x]).upper() for x in back}, leaving, entries
             )
             if finishing.is_finite():
-                inside = walks.mean_sum(lambda _: arb(1))(start)
-                rest = walks.mean_sum(
+                inside = stopped.mean_sum(lambda _: arb(1))(start)
+                rest = stopped.mean_sum(
                     {x: (back[x] + leaving[x] * finishing).upper() for x in back}.__getitem__
                 )(start)
                 best = inside.union(inside + rest)
@@ -180,28 +183,28 @@ def _finite_time(target: _Target, start: Point, left_by: set[int]) -> Estimate |
     return None if best is None else _reported(chain, best, cost.is_proved)
 
 
-def _lingers(target: _Target, walks: _Stopped) -> bool:
+def _returns_in_infinite_mean_time(target: _Target, stopped: _Stopped) -> bool:
     """Whether the chain can get, before the target, to where the mean time to come back is infinite."""
     chain = target.chain
     for sides in groups_of_sides(chain):
-        if set(sides) <= target.free.keys() and set(sides) & walks.sides:
+        if set(sides) <= target.free.keys() and set(sides) & stopped.sides:
             found = escape_by(LatticeIncrements, chain, sides)
-            if found and _reaches(target, walks, found):
+            if found and _reaches(target, stopped, found):
                 return True
     return False
 
 
-def _reaches(target: _Target, walks: _Stopped, escape: Escape) -> bool:
+def _reaches(target: _Target, stopped: _Stopped, escape: Escape) -> bool:
     chain = target.chain
     if escape.state is not None:
-        return (escape.state.phase, escape.state.level) in walks.reached
+        return (escape.state.phase, escape.state.level) in stopped.reached
     edge = chain.stride + max(x.start for tail in escape.tails for x in (tail, target.free[tail.side]))
     nearer = chain.levels.clipped(-edge, edge)
     highest = max(
         range_on(chain.in_phase(escape.function, x), chain.level, nearer).high[0] for x in chain.phases
     )
     for side in (tail.side for tail in escape.tails):
-        farthest = max(walks.reached, key=lambda point: side * point[1])
+        farthest = max(stopped.reached, key=lambda point: side * point[1])
         if side * farthest[1] > edge and chain.value_at(escape.function, farthest) > highest:
             return True
         if side * farthest[1] >= target.free[side].start and _climbs(chain, Tail(side, side * farthest[1])):
@@ -259,7 +262,7 @@ def _unlikely_return(chain: LatticeForm, side: int) -> Lyapunov | None:
     return next((proof for proof in found if proof.tails[0].start <= FARTHEST_START // 16), None)
 
 
-class _Chances:
+class _HittingBounds:
     """Bounds on the probability of hitting, from one window."""
 
     def __init__(self, target: _Target, start: Point, left_by: set[int]) -> None:
@@ -268,15 +271,15 @@ class _Chances:
         # Exits come back together unless jumps are bounded, when each side has its own way back.
         groups = [(side,) for side in sides] if chain.has_bounded_jumps else [sides]
         self._sure = {group: proof for group in groups if (proof := _sure_return(chain, group))}
-        doubtful = (side for side in sides if side in target.free and not any(side in x for x in self._sure))
-        self._unlikely = {side: proof for side in doubtful if (proof := _unlikely_return(chain, side))}
+        unsettled = (side for side in sides if side in target.free and not any(side in x for x in self._sure))
+        self._unlikely = {side: proof for side in unsettled if (proof := _unlikely_return(chain, side))}
         self.tails = [
             tail for proof in (*self._sure.values(), *self._unlikely.values()) for tail in proof.tails
         ]
         self._core = target.core(self.tails)
 
-    def _return_chance(self, walks: _Stopped, point: Point) -> arb:
-        if (proof := self._unlikely.get(walks.side_of(point))) is None:
+    def _return_chance(self, stopped: _Stopped, point: Point) -> arb:
+        if (proof := self._unlikely.get(stopped.side_of(point))) is None:
             return arb(1)
         return (self._target.chain.value_at(proof.function, point) / self._least(proof)).min(arb(1)).upper()
 
@@ -296,10 +299,10 @@ class _Chances:
         target, chain = self._target, self._target.chain
         block = rows.window if chain.has_bounded_jumps else self._core
         entries = {group: _entries(target, self._start, block, group) for group in self._sure}
-        walks = _Stopped(target, rows, [self._start, *(x for states in entries.values() for x in states)])
+        stopped = _Stopped(target, rows, [self._start, *(x for states in entries.values() for x in states)])
 
         def group_of(point: Point) -> tuple[int, ...] | None:
-            return next((group for group in self._sure if walks.side_of(point) in group), None)
+            return next((group for group in self._sure if stopped.side_of(point) in group), None)
 
         def exits(
             group: tuple[int, ...] | None, weight: Callable[[Point], arb] = lambda _: arb(1)
@@ -307,28 +310,31 @@ class _Chances:
             unlisted = group == (
                 None if chain.has_bounded_jumps or not self._sure else next(iter(self._sure))
             )
-            return walks.mean_sum(
+            return stopped.mean_sum(
                 lambda x: sum(
-                    (p * weight(y) for y, p in walks.exits[x].items() if group_of(y) == group),
+                    (p * weight(y) for y, p in stopped.exits[x].items() if group_of(y) == group),
                     rows.listed(x).unlisted * unlisted,
                 )
             )
 
-        hit = walks.mean_sum(walks.hits.__getitem__)
-        trap = walks.mean_sum(
-            lambda x: sum((p for y, p in rows.row(x).items() if y in walks.trapped), arb(0))
+        hit = stopped.mean_sum(stopped.hits.__getitem__)
+        trap = stopped.mean_sum(
+            lambda x: sum((p for y, p in rows.row(x).items() if y in stopped.trapped), arb(0))
         )
-        lost, regained = exits(None), exits(None, lambda y: self._return_chance(walks, y))
+        lost, regained = exits(None), exits(None, lambda y: self._return_chance(stopped, y))
         back = {group: exits(group) for group in self._sure}
 
         def bound(
-            x: Point, after: dict[tuple[int, ...], arb], hope: int, own: tuple[int, ...] | None = None
+            x: Point,
+            after: dict[tuple[int, ...], arb],
+            share_regained: int,
+            own: tuple[int, ...] | None = None,
         ) -> arb | None:
             """The chance of hitting, given that after each return. Returns by ``own`` start it all again."""
-            if target.has(x) or x in walks.trapped:
+            if target.has(x) or x in stopped.trapped:
                 return arb(int(target.has(x)))
             others = [(chance(x), after[group]) for group, chance in back.items() if group != own]
-            gain = hit(x) + hope * regained(x) + sum(chance * value for chance, value in others)
+            gain = hit(x) + share_regained * regained(x) + sum(chance * value for chance, value in others)
             total = hit(x) + trap(x) + lost(x) + sum(chance for chance, _ in others)
             return None if total.is_zero() else gain / total
 
@@ -353,10 +359,10 @@ def probability(chain: LatticeForm, indicator: sp.Expr, start: Point) -> Estimat
     with working_precision(BITS):
         if (target := _Target(chain, indicator)).has(start):
             return enclosure(arb(1))
-        chances, best = _Chances(target, start, set(chain.levels.sides)), arb(0).union(1)
+        bounds, best = _HittingBounds(target, start, set(chain.levels.sides)), arb(0).union(1)
         try:
-            for rows in _windows(target, start, chances.tails):
-                before, best = best.rad(), chances.on(rows)
+            for rows in _windows(target, start, bounds.tails):
+                before, best = best.rad(), bounds.on(rows)
                 # Where the chance of coming back falls as a power, more levels gain too little.
                 is_slow = rows.window.size > 4000 and before / 10 < best.rad() < best.upper() / 1000
                 if best.rad() <= _TOLERANCE * best.upper() or best < 1e-320 or is_slow:

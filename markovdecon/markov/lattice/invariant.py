@@ -20,7 +20,7 @@ from markovdecon.markov.graphs import closed_classes
 from markovdecon.markov.lattice.form import LatticeForm, Point
 from markovdecon.markov.lattice.returns import ReturnCost, return_cost
 from markovdecon.markov.lattice.windows import Values, WindowRows, bits_for, growing_windows
-from markovdecon.markov.on_spans import is_defined
+from markovdecon.markov.on_spans import is_defined_on_levels
 from markovdecon.markov.spans import Block
 from markovdecon.results.estimate import Estimate, around
 from markovdecon.symbolic.arrays import require_only
@@ -123,7 +123,7 @@ class InvariantMeans:
         chain = self._chain
         formulas = {chain.in_phase(function, phase) for phase in chain.phases}
         if all(value.is_Rational for value in cases) and all(
-            is_defined(formula, chain.level, chain.all_levels, Ranges()) for formula in formulas
+            is_defined_on_levels(formula, chain.level, chain.all_levels, Ranges()) for formula in formulas
         ):
             return time._replace(weight=time.weight * int(sp.ceiling(max(map(abs, cases)))))
         return return_cost(chain, function, self._sides)
@@ -140,22 +140,25 @@ class InvariantMeans:
         tolerance = arb(10) ** -(max(self.digits or 0, 16) + 2)
         for window in growing_windows(self._chain, core):
             try:
-                walks = self._windows.get(window) or _Excursions(self._chain, window, core)
+                excursions = self._windows.get(window) or _Excursions(self._chain, window, core)
             except AccuracyError:
                 if best is None:
                     raise
                 break
-            self._windows[window] = walks
-            values, ones = self._values(function, walks.states), dict.fromkeys(walks.states, arb(1))
-            unseen, overdue = walks.remainder(values, cost), walks.remainder(ones, time)
-            length, size = walks.total(ones), walks.total({x: abs(value) for x, value in values.items()})
+            self._windows[window] = excursions
+            values, ones = self._values(function, excursions.states), dict.fromkeys(excursions.states, arb(1))
+            unseen, overdue = excursions.remainder(values, cost), excursions.remainder(ones, time)
+            length, size = (
+                excursions.total(ones),
+                excursions.total({x: abs(value) for x, value in values.items()}),
+            )
             if unseen.is_finite() and overdue < length / 2:
-                best = (walks.total(values) + arb(0, 1) * unseen) / (length + arb(0, 1) * overdue)
+                best = (excursions.total(values) + arb(0, 1) * unseen) / (length + arb(0, 1) * overdue)
                 floor = arb(10) ** (-330 if self._chain.has_bounded_jumps else -36)
                 negligible = self.digits is None and unseen < length * floor
                 if (unseen <= tolerance * size or negligible) and overdue <= tolerance * length:
                     break
-            if not walks.rows.is_affordable_doubled():
+            if not excursions.rows.is_affordable_doubled():
                 break
         if best is None:
             raise AccuracyError(

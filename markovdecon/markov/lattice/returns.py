@@ -18,7 +18,7 @@ from markovdecon.intervals.precision import working_precision
 from markovdecon.intervals.ranges import Range
 from markovdecon.markov.lattice.form import LatticeForm
 from markovdecon.markov.lattice.increments import LatticeIncrements
-from markovdecon.markov.on_spans import is_defined, on_span, ranges_on
+from markovdecon.markov.on_spans import is_defined_on_levels, on_span, ranges_on
 from markovdecon.markov.spans import FAR, PROOF_BITS, Block, Span, Tail
 from markovdecon.symbolic.time_limits import remembered
 
@@ -44,7 +44,7 @@ def largest_on(chain: LatticeForm, function: sp.Expr, span: Span) -> arb:
     """A number above |f| on a span, in every phase."""
     arithmetic, sizes = span.arithmetic(), []
     for formula in {chain.in_phase(function, phase) for phase in chain.phases}:
-        if not is_defined(formula, chain.level, span.range(), arithmetic):
+        if not is_defined_on_levels(formula, chain.level, span.range(), arithmetic):
             return arb.pos_inf()
         sizes.append(
             min(arithmetic.supremum(arithmetic.absolute(r)) for r in ranges_on(formula, chain.level, span))
@@ -106,7 +106,7 @@ def _weight(increments: LatticeIncrements, function: sp.Expr, tail: Tail) -> arb
     bounds = partial(ranges_on, level=chain.level, span=tail)
     for phase, _, changes in increments.classes(tail):
         formula = chain.in_phase(function, phase)
-        if not is_defined(formula, chain.level, tail.range(), tail.arithmetic()):
+        if not is_defined_on_levels(formula, chain.level, tail.range(), tail.arithmetic()):
             return None
         options = _ratios(bounds(formula), changes, tail)
         if not options and any(found.high[0] < 0 and not found.low[0].is_finite() for found in changes):

@@ -12,7 +12,9 @@ from markovdecon.markov.lattice.form import LatticeForm, Point, Row
 from markovdecon.markov.lattice.returns import ReturnCost
 from markovdecon.markov.spans import Block
 
+# Enough to leave a float's digits after the slack of the largest elimination.
 BITS = 192
+# Arb eliminates so many states in seconds. Windows stop doubling sooner, since each is solved afresh.
 MOST_STATES = 100_000
 _MOST_FOR_HEAVY_TAILS = 40_000
 # Limits on the operations of an elimination, for which a listed step counts as this many.
