@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import lru_cache, reduce
 from typing import Protocol, TypeAlias
@@ -311,31 +311,45 @@ def ball_function(expression: sp.Basic, symbols: tuple[sp.Symbol, ...]) -> Evalu
 
 
 def tight_ball(expression: sp.Expr, symbol: sp.Symbol, point: int) -> arb:
-    """The value at a whole number, to nearly the working precision in relative terms.
+    """As ``tight_ball_at``, at a whole number."""
+    ball = ball_function(expression, (symbol,))((arb(point),))
+    return ball if _is_tight(ball, expression) else tight_ball_at(expression, {symbol: sp.Integer(point)})
+
+
+def tight_ball_at(expression: sp.Expr, point: Mapping[sp.Symbol, sp.Expr]) -> arb:
+    """The value at exact numbers, to nearly the working precision in relative terms.
 
     The result is exactly zero or excludes zero, so its sign is never an accident of rounding. With an unknown
     constant in the expression, it is only as tight as that allows.
     """
-    wanted = current_bits() - 32
 
-    def is_tight(ball: arb) -> bool:
-        accurate = ball.is_zero() or ball.rel_accuracy_bits() >= wanted
-        return ball.is_finite() and (accurate or (ball != 0 and expression.has(Unknown)))
+    def enclosed(formula: sp.Expr) -> arb:
+        return ball_function(formula, tuple(point))(tuple(map(constant_ball, point.values())))
 
-    if is_tight(ball := ball_function(expression, (symbol,))((arb(point),))):
+    if _is_tight(ball := enclosed(expression), expression):
         return ball
     # sympy cancels constants exactly, as in 1 - erfc(-1000)/2, where no precision would do.
-    number = substituted(expression, {symbol: sp.Integer(point)}, proved_sign)
+    number = substituted(expression, point, proved_sign)
     if number in (UNDEFINED, sp.oo, -sp.oo):
-        raise InputError(f"{expression} is not a finite real number at {symbol} = {point}")
+        raise InputError(f"{expression} is not a finite real number at {_written(point)}")
+    longest = max((x.p.bit_length() for x in point.values() if x.is_Rational), default=0)
     for factor in _EFFORTS:
-        with working_precision(current_bits() * factor + abs(point).bit_length()):
-            ball = ball_function(number, (symbol,))((arb(point),))
-        if is_tight(ball):
+        with working_precision(current_bits() * factor + longest):
+            ball = enclosed(number)
+        if _is_tight(ball, expression):
             return ball
-    if not number.has(symbol) and proved_sign(number) == 0:
+    if not number.free_symbols and proved_sign(number) == 0:
         return arb(0)
-    raise AnalysisError(f"cannot tell whether {expression} is zero at {symbol} = {point}")
+    raise AnalysisError(f"cannot tell whether {expression} is zero at {_written(point)}")
+
+
+def _is_tight(ball: arb, expression: sp.Expr) -> bool:
+    is_accurate = ball.is_zero() or ball.rel_accuracy_bits() >= current_bits() - 32
+    return ball.is_finite() and (is_accurate or (ball != 0 and expression.has(Unknown)))
+
+
+def _written(point: Mapping[sp.Symbol, sp.Expr]) -> str:
+    return ", ".join(f"{symbol} = {value}" for symbol, value in point.items())
 
 
 @lru_cache(maxsize=4096)
