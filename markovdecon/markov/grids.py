@@ -10,7 +10,6 @@ from typing import Any, Protocol, TypeAlias, runtime_checkable
 import numpy as np
 import sympy as sp
 from scipy import sparse
-from scipy.ndimage import maximum_filter1d
 
 from markovdecon.compiled.sparse_products import transposed
 from markovdecon.errors import InvariantLawError
@@ -63,7 +62,10 @@ def _by_iteration(matrix: sparse.csr_array, start: np.ndarray | None) -> np.ndar
 
 def stands_still(law: np.ndarray, before: np.ndarray) -> bool:
     """Whether each weight has changed by rounding only: its own, or that of its largest neighbour."""
-    neighbours = maximum_filter1d(np.abs(law), 41) + 1e-290
+    # The largest within 20 places, by doubling the span.
+    neighbours = np.pad(np.abs(law), 20) + 1e-290
+    for span in (1, 2, 4, 8, 16, 9):
+        neighbours = np.maximum(neighbours[span:], neighbours[:-span])
     return bool((np.abs(law - before) <= 2e-14 * np.abs(law) + 1e-15 * neighbours).all())
 
 

@@ -82,6 +82,14 @@ def batch_features(columns: np.ndarray, phases: int) -> np.ndarray:
     return np.concatenate(by_batch, axis=-1)
 
 
+def _have_recovered(samples: np.ndarray) -> bool:
+    """Whether each path begins near the states that the paths visit later. A forced one may still be falling."""
+    later = samples[:, samples.shape[1] // 2 :, LEVEL:-1]
+    low, high = later.min(axis=(0, 1)), later.max(axis=(0, 1))
+    slack = high - low + 1e-6 * (1 + np.abs(high))
+    return bool((np.abs(samples[:, 0, LEVEL:-1] - (low + high) / 2) <= slack).all())
+
+
 def settle(steps: Steps, origin: Origin, word: np.ndarray, rng: np.random.Generator) -> Settled:
     """Walk along the repeated word until the start is forgotten, or refuse."""
     ends = drawn_starts(steps, origin, PATHS, rng)
@@ -106,7 +114,7 @@ def settle(steps: Steps, origin: Origin, word: np.ndarray, rng: np.random.Genera
                 states[0, -1],
             )
         is_finite = (np.abs(samples[..., LEVEL:-1]) < _OVERFLOWING).any(axis=1).all()
-        if is_finite and look_alike(batch_features(samples, len(steps.coordinates.phases)), batch):
+        if is_finite and _have_recovered(samples) and look_alike(batch_features(samples, len(steps.coordinates.phases)), batch):
             visited = np.concatenate(samples[..., :-1])
             return Settled(ends, length, Visits(visited, np.tile(times % len(word), PATHS)))
         spreads.append(np.quantile(np.abs(samples[1::2, :, LEVEL:-1]), 0.9, axis=(0, 1)))
