@@ -15,7 +15,9 @@ from markovdecon.compiled.sparse_products import transposed
 from markovdecon.errors import InvariantLawError
 from markovdecon.markov.graphs import closed_classes
 
+# So many products reach rounding if each step forgets a quarter. A slower process is solved instead.
 _MOST_ITERATIONS = 120
+# So many terms give three digits if each step forgets a fiftieth. A slower process is solved instead.
 _MOST_TERMS = 400
 
 # Weights on states. A finite chain's states are indices, and any other's are points of its space.

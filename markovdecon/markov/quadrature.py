@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+# A function that needs more pieces has more than a few singular points, and is reported as unresolved.
 _MOST_PIECES = 2000
 
 

@@ -19,6 +19,7 @@ from markovdecon.markov.grids import Grid, rough_poisson_solution
 FEW_STEPS = 32
 # The times of a stage that is in equilibrium.
 LATE = range(2**62, 2**62 + 1)
+# A gauge needs only a rough cost to come, so one that lasts longer than so many steps is cut short.
 _LONGEST_MEMORY = 20_000
 
 

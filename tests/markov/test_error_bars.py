@@ -198,10 +198,10 @@ def test_true_paths_catch_an_error_on_which_all_grids_agree(monkeypatch):
         return step_from(grid, kernel, states if rule else moved, rule)
 
     monkeypatch.setattr(collocation.Collocation, "step_from", off_the_nodes)
-    monkeypatch.setattr(refinement, "_MOST_CHECKS", 2)
+    monkeypatch.setattr("markovdecon.markov.collocation.refinement._MOST_CHECKS", 2)
     kernel = md.HybridKernel(A, D, [md.Move(1, 0, (A + X) / 2)], md.Noise.uniform(X), lower=0, upper=0)
     assert 0.5 in kernel.stationary().expect(A)
-    monkeypatch.setattr(refinement, "doubts", lambda plan, attempt, *_: 0 * attempt.roughness)
+    monkeypatch.setattr(refinement, "unexplained_by_panel", lambda plan, attempt, *_: 0 * attempt.roughness)
     assert 0.5 not in kernel.stationary().expect(A)
 
 

@@ -11,7 +11,8 @@ from subjects import A, D, X, when
 from sympy import Max, Min, Rational, oo
 
 import markovdecon as md
-from markovdecon.markov.collocation.passage import grid, on_boxes
+from markovdecon.markov.collocation.boxes.windows import grid, search
+from markovdecon.markov.collocation.path_check import Finding
 
 x, y, z, e, m = sp.symbols("x y z e m", real=True)
 NORMAL, UNIFORM = md.Noise.normal(e), md.Noise.uniform(e)
@@ -129,7 +130,7 @@ def test_true_paths_catch_an_error_on_which_nodes_and_probes_agree(monkeypatch):
     monkeypatch.setattr(grid, "rows_at", displaced)
     truth = mean_time(cusum_matrix(4))
     assert truth in CUSUM.hitting_time(x > 4)(0)
-    monkeypatch.setattr(on_boxes, "unexplained", lambda residuals, *_: 0 * residuals)
+    monkeypatch.setattr(search, "path_check", lambda residuals, *_: Finding(0 * residuals, 0))
     assert truth not in CUSUM.hitting_time(x > 4)(0)
 
 

@@ -9,7 +9,7 @@ import sympy as sp
 from sympy import Max, Piecewise, oo
 
 import markovdecon as md
-from markovdecon.markov.collocation.boxes import checking
+from markovdecon.markov.collocation.boxes import gauges, refinement
 from markovdecon.markov.collocation.boxes.means import long_run_mean
 from markovdecon.markov.description.space import State
 from markovdecon.markov.monte_carlo import statistical
@@ -99,18 +99,20 @@ def test_means_that_do_not_exist_are_refused():
 
 
 def test_the_check_rejects_a_grid_that_is_wrong(monkeypatch):
-    honest = checking.attempt
+    honest = refinement.attempt
 
     def flawed(*arguments):
         found = honest(*arguments)
         found.grid.rows[0].costs[:] += 1e-6
         return found
 
-    monkeypatch.setattr(checking, "attempt", flawed)
+    monkeypatch.setattr(refinement, "attempt", flawed)
     steps, origin = compile_steps([unwrapped(AR1).description], [x**2]), {State(reals=(0.0,)): 1.0}
     settled = settle(steps, origin, statistical.ONE_KERNEL, np.random.default_rng(0))
     with pytest.raises(md.AccuracyError, match="true paths show an error"):
-        checking.grid_mean(checking.Question.posed(steps, origin, statistical.ONE_KERNEL, settled))
+        refinement.BoxRefinement(
+            gauges.MeanCost.posed(steps, origin, statistical.ONE_KERNEL, settled)
+        ).answer()
 
 
 def test_a_control_variate_narrows_a_simulated_mean():

@@ -6,21 +6,36 @@ grid, and the residual is found where they go, by a quadrature that is not the g
 than the grid foresaw, and have no mean beyond its noise.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-# How many standard errors a mean residual may be from 0. A sound grid is further once in a million checks.
-_DEVIATIONS = 5
+import numpy as np
+from scipy.special import stdtrit
+
+# The share of sound grids whose residuals seem to have a mean, as for any statistical bar of the analysis.
+_FALSE_ALARMS = 1e-4
 # Between the states at which a grid measured its residual, that may be somewhat larger.
 FORESEEN_MARGIN = 3
 
 
-def unexplained(residuals: np.ndarray, weights: np.ndarray, foreseen: np.ndarray) -> np.ndarray:
-    """For each state of some true paths, the error that its residual shows and the grid's gauges did not.
+class Finding(NamedTuple):
+    """For each residual, the error that it shows and the grid's gauges did not."""
 
-    ``weights`` say for how many steps each state stands, and ``foreseen`` how large its residual may be.
-    """
-    terms = weights * residuals
+    unexplained: np.ndarray
+    # The largest error that the sample does not rule out. It goes in a bar that foresaw no single residual.
+    possible: float
+
+
+def path_check(residuals: np.ndarray, weights: np.ndarray, foreseen: np.ndarray | float = np.inf) -> Finding:
+    """``weights`` say for how many steps each residual stands, and ``foreseen`` how large it may be."""
+    terms, count = weights * residuals, len(residuals)
     if not terms.any():
-        return np.zeros(len(terms))
-    bias = max(abs(terms.sum()) - _DEVIATIONS * terms.std() * np.sqrt(len(terms)), 0)
-    return weights * np.maximum(np.abs(residuals) - foreseen, 0) + bias * np.abs(terms) / np.abs(terms).sum()
+        return Finding(np.zeros(count), 0.0)
+    noise = (
+        stdtrit(count - 1, 1 - _FALSE_ALARMS / 2) * terms.std(ddof=1) * np.sqrt(count)
+        if count > 1
+        else np.inf
+    )
+    bias = max(abs(terms.sum()) - noise, 0) * np.abs(terms) / np.abs(terms).sum()
+    return Finding(
+        weights * np.maximum(np.abs(residuals) - foreseen, 0) + bias, float(abs(terms.sum()) + noise)
+    )

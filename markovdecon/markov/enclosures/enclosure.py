@@ -29,8 +29,8 @@ from markovdecon.markov.collocation.panels.limit_ends import require_continuous_
 from markovdecon.markov.description.space import State
 from markovdecon.markov.drift import InwardDrift, inward_drift, inward_tails
 from markovdecon.markov.enclosures.guesses import Guess, Guesser
-from markovdecon.markov.enclosures.occupancy import Occupancy, Steps, Window
-from markovdecon.markov.enclosures.potential import Potential
+from markovdecon.markov.enclosures.occupancy import GameLevels, Occupancy, PatchSteps
+from markovdecon.markov.enclosures.potential import ExactPotential
 from markovdecon.markov.enclosures.residuals import Heights, Residuals
 from markovdecon.markov.enclosures.tiles import Cover
 from markovdecon.markov.spans import PROOF_BITS, Block
@@ -40,6 +40,7 @@ from markovdecon.symbolic.cells import Cell
 
 # Up to this horizon no drift is sought: a path that leaves the window pays for all its steps.
 _SHORT_HORIZON = 1000
+# Each pass tightens the patches that the opponent has turned to. Later ones gain little.
 _MOST_PASSES = 4
 # Bounds are sums and products of floats that are not negative. This covers 2³² roundings in each.
 _OUTWARD = 1 + 2.0**-20
@@ -61,16 +62,16 @@ def enclosed_mean(
     with task("enclosing") as progress, np.errstate(all="ignore"):
         progress.update(text="proving drift")
         drift, cells = _drift(kernel, horizon), _cells(kernel, cost, start)
-        core, steps = _core(kernel, drift, start, horizon), cache(partial(Steps, kernel, cells))
+        core, steps = _core(kernel, drift, start, horizon), cache(partial(PatchSteps, kernel, cells))
 
         def game(levels: Block, boxes: list[Box], floor: float) -> Occupancy:
-            window = Window(levels, core, min(horizon or np.inf, _absence(kernel, drift, levels)))
+            window = GameLevels(levels, core, min(horizon or np.inf, _absence(kernel, drift, levels)))
             return Occupancy(steps(floor), window, boxes, list(start), horizon)
 
         progress.update(text="solving Poisson's equation")
         guess = Guesser(kernel, function, origin, horizon, game).guess(core, cells)
         progress.update(text="bounding the error")
-        v = Potential(guess.grid, guess.columns, cells)
+        v = ExactPotential(guess.grid, guess.columns, cells)
         cover = Cover(kernel, cost, guess.occupancy.boxes)
         radius = _mean_residual(Residuals(kernel, cover, v, guess.offsets, most, guess.floor), guess)
     with working_precision(PROOF_BITS):
@@ -140,7 +141,9 @@ def _mean_residual(residuals: Residuals, guess: Guess) -> float:
     return min(bound, crude)
 
 
-def _horizon_centre(kernel: HybridForm, v: Potential, offsets: np.ndarray, start: Start, horizon: int) -> arb:
+def _horizon_centre(
+    kernel: HybridForm, v: ExactPotential, offsets: np.ndarray, start: Start, horizon: int
+) -> arb:
     """(c₀ + … + cₙ₋₁ + E vₙ(X₀)) / n."""
     total = sum(map(arb, offsets.tolist())) + (horizon - len(offsets)) * arb(offsets[-1])
     for state, probability in start.items():

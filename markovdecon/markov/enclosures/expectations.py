@@ -40,14 +40,15 @@ from markovdecon.intervals.chebyshev import (
 from markovdecon.intervals.discs import UNIT, Discs, on_discs
 from markovdecon.intervals.precision import working_precision
 from markovdecon.markov.collocation.panels.form import HybridForm
-from markovdecon.markov.enclosures.potential import Potential
+from markovdecon.markov.enclosures.potential import ExactPotential
 from markovdecon.markov.enclosures.strips import AtNodes, Strips, strips_between
-from markovdecon.markov.enclosures.tiles import Case, Integral, Tiles
+from markovdecon.markov.enclosures.tiles import Integral, TileFormulas, Tiles
 from markovdecon.symbolic.arrays import array_function
 from markovdecon.symbolic.charts import COORDINATE
 
 # Few enough for their arrays to stay in the processor's cache.
 _STRIPS_AT_ONCE = 96
+# A halving may double the strips, so five multiply the work by 32 at most.
 _MOST_HALVINGS = 5
 
 
@@ -120,7 +121,7 @@ class _Term:
     """One integral, on the tiles that have it."""
 
     def __init__(
-        self, kernel: HybridForm, integral: Integral, tiles: Tiles, v: Potential, noise: KeptNoise
+        self, kernel: HybridForm, integral: Integral, tiles: Tiles, v: ExactPotential, noise: KeptNoise
     ) -> None:
         self._kernel, self._integral, self._v, self._cells = kernel, integral, v, noise.cells
         self._levels, intervals = tiles.level.astype(float), tiles.intervals
@@ -335,7 +336,7 @@ class Expectations:
     """Pv on some tiles. The errors come first, so that sums are taken only on the tiles that are kept."""
 
     def __init__(
-        self, kernel: HybridForm, cases: list[Case], v: Potential, noise: KeptNoise, tiles: Tiles
+        self, kernel: HybridForm, cases: list[TileFormulas], v: ExactPotential, noise: KeptNoise, tiles: Tiles
     ) -> None:
         having: dict[Integral, list[np.ndarray]] = {}
         for case in np.unique(tiles.case):

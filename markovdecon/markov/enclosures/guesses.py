@@ -17,10 +17,10 @@ from markovdecon.errors import AccuracyError
 from markovdecon.markov.collocation.panels.bounds import Box
 from markovdecon.markov.collocation.panels.collocation import Collocation
 from markovdecon.markov.collocation.panels.form import HybridForm
-from markovdecon.markov.collocation.panels.gauges import Attempt, has_moving_atoms
-from markovdecon.markov.collocation.panels.mesh import Mesh
+from markovdecon.markov.collocation.panels.gauges import PanelAttempt, has_moving_atoms
+from markovdecon.markov.collocation.panels.mesh import PanelMesh
 from markovdecon.markov.collocation.panels.outcomes import on_arrays
-from markovdecon.markov.collocation.panels.refinement import Refinement, Resolution
+from markovdecon.markov.collocation.panels.refinement import PanelRefinement, PanelResolution
 from markovdecon.markov.enclosures.occupancy import Occupancy
 from markovdecon.markov.enclosures.potential import layers_of
 from markovdecon.markov.enclosures.residuals import Heights
@@ -32,14 +32,20 @@ from markovdecon.markov.spans import Block
 _AIM, _RARE = 2e-10, 1e-3
 # Where a panel is cut, and how large its error's effect must be for that.
 _HALVES, _QUARTERS = {0.5: 0.2}, {0.25: 1e3, 0.5: 0.2, 0.75: 1e3}
-_ORDER, _MOST_ROUNDS, _MOST_HALVINGS, _FINEST = 16, 12, 30, 8
+# Residuals are bounded at their largest, with no cancellation, so the order is above a numerical answer's.
+_ORDER = 16
+# A round quarters a panel, and a halving is cheap. Either limit takes a panel down to some 1e-8 of its width.
+_MOST_ROUNDS, _MOST_HALVINGS = 12, 30
+# The game's work grows as the square of its boxes, so none is cut into more parts than this.
+_FINEST = 8
+# Each of these multiplies the rigorous work, which at these sizes takes about a minute.
 _MOST_PANELS, _MOST_PATCHES, _MOST_COLUMNS = 400, 3000, 4000
 # Steps after which it is quicker to solve Poisson's equation than to go on iterating.
 _QUICK_SETTLING = 200
 # Numbers in all the columns, and in a grid's matrix.
 _MOST_VALUES, _MOST_ENTRIES = 4_000_000, 25_000_000
 
-Gauge = Callable[[Mesh, np.ndarray], np.ndarray]
+Gauge = Callable[[PanelMesh, np.ndarray], np.ndarray]
 
 
 class Guess(NamedTuple):
@@ -70,14 +76,14 @@ class Guesser:
         plan = Plan(origin, NO_STEPS, (function,), settled=0)
         if horizon:
             plan = HorizonMean(origin, NO_STEPS, (function,), horizon=horizon)
-        self._refinement, self._game = Refinement(plan, [kernel]), game
+        self._refinement, self._game = PanelRefinement(plan, [kernel], 10 * _AIM), game
 
     def guess(self, core: Block, cells: list[Box]) -> Guess:
         """A guess whose window holds the levels ``core``."""
         reach = self._kernel.reach
         window = self._kernel.levels.clipped(core.lower - reach, core.upper + reach)
         window = window.joined(self._kernel.around(list(self._origin), 2 * reach))
-        resolution, attempt, _ = self._refinement.settle(self._first(window, cells), 10 * _AIM)
+        resolution, attempt = self._refinement.settled(self._first(window, cells))
         aim = _AIM * np.clip(_RARE * attempt.height, attempt.scale, 1e4 * attempt.scale)
         resolution = replace(resolution, edges=attempt.grid.mesh.edges)
         resolution, occupancy = self._wide_enough(resolution, attempt, cells, aim)
@@ -88,7 +94,7 @@ class Guesser:
         while order > resolution.order and _entries(attempt, resolution, order) > _MOST_ENTRIES:
             order -= 2
         for _ in range(_MOST_ROUNDS):
-            attempt = self._refinement.attempt(resolution, order)
+            attempt = self._refinement.attempt(replace(resolution, order=order))
             grid, (columns, offsets) = attempt.grid, self._columns(attempt, aim)
             effects, work = gauge(grid.mesh, columns), work + grid.entries
             totals.append(effects.sum())
@@ -106,17 +112,17 @@ class Guesser:
             )
         return Guess(grid, columns, offsets, resolution.floor, aim, occupancy, weights)
 
-    def _resolving_costs(self, resolution: Resolution, gauge: Gauge) -> Resolution:
+    def _resolving_costs(self, resolution: PanelResolution, gauge: Gauge) -> PanelResolution:
         """What is rough in v is mostly f, which can be resolved without solving anything."""
         for _ in range(_MOST_HALVINGS):
-            mesh = Mesh(resolution.edges, _ORDER, np.zeros(0))
+            mesh = PanelMesh(resolution.edges, _ORDER, np.zeros(0))
             edges = _finer(mesh.edges, gauge(mesh, self._costs(mesh, resolution.window)), _HALVES)
             if not mesh.panels + 1 < len(edges) < _MOST_PANELS / 4:
                 break
             resolution = replace(resolution, edges=edges)
         return resolution
 
-    def _first(self, window: Block, cells: list[Box]) -> Resolution:
+    def _first(self, window: Block, cells: list[Box]) -> PanelResolution:
         """The coarsest resolution, with an edge wherever the formulas change."""
         kernel, first = self._kernel, self._refinement.first(window)
         cover = Cover(kernel, self._function.subs(kernel.values), _cut(cells, first.edges))
@@ -126,8 +132,8 @@ class Guesser:
         return replace(first, edges=edges)
 
     def _wide_enough(
-        self, resolution: Resolution, attempt: Attempt, cells: list[Box], aim: float
-    ) -> tuple[Resolution, Occupancy]:
+        self, resolution: PanelResolution, attempt: PanelAttempt, cells: list[Box], aim: float
+    ) -> tuple[PanelResolution, Occupancy]:
         """Widen the window and the mesh, and narrow the boxes, until the opponent seldom gets beyond them."""
         crude, fineness, before = _crude(attempt), 1, np.inf
         for _ in range(_MOST_ROUNDS):
@@ -150,7 +156,7 @@ class Guesser:
             )
         return current, occupancy
 
-    def _widened(self, resolution: Resolution, beyond: float, exits: np.ndarray) -> Resolution:
+    def _widened(self, resolution: PanelResolution, beyond: float, exits: np.ndarray) -> PanelResolution:
         """More room wherever a fair share of the opponent's escapes go: below, above or beyond the mesh."""
         below, above = (half.sum() for half in np.array_split(exits, 2))
         least, edges = max(beyond, below, above) / 1000, resolution.edges
@@ -161,14 +167,14 @@ class Guesser:
             edges=np.r_[2 * edges[0], edges, 2 * edges[-1]] if beyond > least else edges,
         )
 
-    def _costs(self, mesh: Mesh, window: Block) -> np.ndarray:
+    def _costs(self, mesh: PanelMesh, window: Block) -> np.ndarray:
         """f at the nodes, as one column."""
         kernel, levels = self._kernel, np.array(window.levels())[:, None]
         formulas = (kernel.space.in_phase(self._function, phase) for phase in kernel.phases)
         values = [on_arrays(formula, kernel, kernel.chart)(mesh.nodes(), levels) for formula in formulas]
         return np.nan_to_num(np.stack(values, axis=1)).reshape(-1, 1)
 
-    def _columns(self, attempt: Attempt, aim: float) -> tuple[np.ndarray, np.ndarray]:
+    def _columns(self, attempt: PanelAttempt, aim: float) -> tuple[np.ndarray, np.ndarray]:
         """The costs to go in 0, 1, 2, … steps until they settle. The long run needs only their limit."""
         grid, horizon = attempt.grid, self._horizon
         cost, start = grid.values(self._function), grid.weights(self._origin)
@@ -188,19 +194,19 @@ class Guesser:
         return poisson_solution(grid, self._function)[2][:, None], np.array([attempt.reading.value])
 
 
-def _entries(attempt: Attempt, resolution: Resolution, order: int) -> float:
+def _entries(attempt: PanelAttempt, resolution: PanelResolution, order: int) -> float:
     """About how many entries the matrix of another grid would have."""
     grid = attempt.grid
     growth = (len(resolution.edges) - 1) * order / (grid.mesh.panels * grid.mesh.order)
     return grid.entries * growth**2 * resolution.window.size / grid.window.size
 
 
-def _crude(attempt: Attempt) -> float:
+def _crude(attempt: PanelAttempt) -> float:
     """About how large a residual can be where v is no good."""
     return 10 * attempt.height
 
 
-def _roughness(mesh: Mesh, columns: np.ndarray) -> np.ndarray:
+def _roughness(mesh: PanelMesh, columns: np.ndarray) -> np.ndarray:
     """For each layer and panel, the size of the last terms of the v: a gauge of the residuals there."""
     count = columns.shape[1]
     samples = columns[:, np.unique(np.geomspace(1, count, 12).round().astype(int)) - 1].T
@@ -216,7 +222,7 @@ def _shares(kernel: HybridForm, boxes: list[Box], edges: np.ndarray) -> np.ndarr
 
 
 def _effects(
-    kernel: HybridForm, boxes: list[Box], weights: np.ndarray, mesh: Mesh, columns: np.ndarray
+    kernel: HybridForm, boxes: list[Box], weights: np.ndarray, mesh: PanelMesh, columns: np.ndarray
 ) -> np.ndarray:
     """For each panel, what its errors should add to the bound if the patches are visited by those weights."""
     visits = weights.reshape(-1, len(boxes)) @ _shares(kernel, boxes, mesh.edges)
@@ -232,7 +238,7 @@ def _finer(edges: np.ndarray, effects: np.ndarray, cuts: Mapping[float, float]) 
     return np.union1d(edges, (left + width * np.array(list(cuts)))[is_wanted])
 
 
-def _boxes(cells: list[Box], attempt: Attempt, edges: np.ndarray, fineness: int) -> list[Box]:
+def _boxes(cells: list[Box], attempt: PanelAttempt, edges: np.ndarray, fineness: int) -> list[Box]:
     """The cells, cut at quantiles of the coordinate's law and at the ends of the mesh."""
     mesh = attempt.grid.mesh
     masses = np.abs(mesh.by_panel(attempt.reading.weights[0])).sum(axis=0).ravel() + 1e-300

@@ -19,6 +19,7 @@ import sympy as sp
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from markovdecon.errors import AccuracyError
 from markovdecon.intervals.balls import Evaluator, float_above, float_below
 from markovdecon.intervals.discs import UNIT
 from markovdecon.intervals.precision import working_precision
@@ -32,12 +33,15 @@ from markovdecon.markov.enclosures.tiles import Patch
 from markovdecon.markov.spans import Block
 from markovdecon.symbolic.cells import Cell
 from markovdecon.symbolic.charts import COORDINATE
+from markovdecon.symbolic.functions import Shape, is_defined, shape_in
 
+# Every sweep and every reply gives a valid bound, so these only trade its width against a few seconds.
 _MOST_SWEEPS, _MOST_WORK, _MOST_REPLIES = 4000, 10**8, 16
+# The length that stands for an endless path. It only weighs the patches, and no bound rests on it.
 _LONG_PATH = 10**7
 
 
-class Window(NamedTuple):
+class GameLevels(NamedTuple):
     """The levels of the game. From just outside, the mean time to the ``core`` is at most ``absence``."""
 
     levels: Block
@@ -65,7 +69,7 @@ class Event(NamedTuple):
     reaches: list[_Reach]
 
 
-class Steps:
+class PatchSteps:
     """The events of a kernel's steps from any patch. Masses of noise above ``floor`` are told apart."""
 
     def __init__(self, kernel: HybridForm, cells: list[Box], floor: float) -> None:
@@ -110,15 +114,29 @@ class Steps:
     def _find_peak(self, low: float, high: float) -> float:
         return float_above(self._density((between(low, high),)).high[0])
 
-    def _find_slope(self, branch: Branch) -> Evaluator:
+    def _find_slope(self, branch: Branch) -> tuple[Evaluator, list[Evaluator]]:
+        """The next coordinate's slope in the noise, and its calls that may have a pole."""
         signal = self.kernel.noise.symbol
-        slope = next_coordinate(branch.memory, self.kernel.chart, signal)[1]
-        return self._arithmetic.function(slope, (COORDINATE, self.kernel.level, signal))
+        if shape_in(branch.memory, [signal]) > Shape.KINKED:
+            raise AccuracyError(
+                f"an enclosure needs a next memory that is continuous in the noise, and {branch.memory} jumps"
+            )
+        target, slope = next_coordinate(branch.memory, self.kernel.chart, signal)
+        calls = (x for x in target.atoms(sp.Function, sp.Pow) if x.has(signal) and not x.has(sp.Piecewise))
+        poles = [x for x in calls if not is_defined(x) and all(map(is_defined, x.args))]
+        first, *others = (
+            self._arithmetic.function(x, (COORDINATE, self.kernel.level, signal)) for x in (slope, *poles)
+        )
+        return first, others
 
     def _landing_density(self, branch: Branch, state: tuple[Range, Range], cell: NoiseCell) -> float:
         if branch.memory in self._points:
             return 0.0
-        low, high = self._slope(branch)((*state, cell.signal))
+        (slope, poles), box = self._slope(branch), (*state, cell.signal)
+        # Across a pole, a slope of one sign does not make a map monotone.
+        if not all(self._arithmetic.supremum(self._arithmetic.absolute(x(box))).is_finite() for x in poles):
+            return np.inf
+        low, high = slope(box)
         least = max(float_below(low[0]), -float_above(high[0]))
         peak = self._peak(float_below(cell.noise.low[0]), float_above(cell.noise.high[0]))
         return peak / least if least > 0 else np.inf
@@ -127,7 +145,7 @@ class Steps:
 class _Board:
     """The patches of a game, ordered by level, then by phase, and then by box."""
 
-    def __init__(self, kernel: HybridForm, window: Window, boxes: list[Box]) -> None:
+    def __init__(self, kernel: HybridForm, window: GameLevels, boxes: list[Box]) -> None:
         self._kernel, self._window, self._count = kernel, window, len(boxes)
         self._lows = np.array([float_below(box.low) for box in boxes])
         self._highs = np.array([float_above(box.high) for box in boxes])
@@ -172,7 +190,7 @@ class Occupancy:
     """The opponent's game from the states of ``start``: in the long run, or over ``horizon`` states."""
 
     def __init__(
-        self, steps: Steps, window: Window, boxes: list[Box], start: list[State], horizon: int | None
+        self, steps: PatchSteps, window: GameLevels, boxes: list[Box], start: list[State], horizon: int | None
     ) -> None:
         self.boxes, self._horizon, self._absence = boxes, horizon, window.absence
         self.patches = [

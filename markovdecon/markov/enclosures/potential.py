@@ -18,7 +18,7 @@ from markovdecon.intervals.chebyshev import Intervals, stacked
 from markovdecon.intervals.discs import Discs
 from markovdecon.markov.collocation.panels.bounds import Box
 from markovdecon.markov.collocation.panels.collocation import Collocation
-from markovdecon.markov.collocation.panels.mesh import Mesh, to_legendre
+from markovdecon.markov.collocation.panels.mesh import PanelMesh, to_legendre
 from markovdecon.markov.description.space import Phase
 from markovdecon.markov.spans import Block
 from markovdecon.symbolic.cells import Cell
@@ -39,7 +39,7 @@ def layers_of(window: Block, phases: Sequence[Phase]) -> list[Layer]:
     return [Layer(level, phase) for level in window.levels() for phase in phases]
 
 
-class Potential:
+class ExactPotential:
     """Several functions v, the *columns*, each a polynomial on each panel of each layer.
 
     A *row* is the index of a layer. Beyond the window of levels v is as at its ends, and beyond the outermost
@@ -176,7 +176,7 @@ def _conversion(order: int, to_powers: bool) -> np.ndarray:
     return np.array([np.pad(convert(unit), (0, order - 1 - k)) for k, unit in enumerate(np.eye(order))]).T
 
 
-def _edges(mesh: Mesh, cells: list[Box]) -> tuple[np.ndarray, np.ndarray, dict[Cell, range]]:
+def _edges(mesh: PanelMesh, cells: list[Box]) -> tuple[np.ndarray, np.ndarray, dict[Cell, range]]:
     """The mesh's edges, the cells' ends and a margin; the slack of each edge; the panels of each cell."""
     spans = [box for box in cells if not box.cell.is_point]
     ends = Discs.of_balls([spans[0].low, *(box.high for box in spans)])
@@ -196,7 +196,7 @@ def _edges(mesh: Mesh, cells: list[Box]) -> tuple[np.ndarray, np.ndarray, dict[C
     return edges, slacks, {box.cell: range(firsts[k], firsts[k + 1]) for k, box in enumerate(spans)}
 
 
-def _polynomials(mesh: Mesh, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def _polynomials(mesh: PanelMesh, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The mesh's polynomials on the panels between the edges. They are constant on a panel that goes far."""
     middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
     owners = np.clip(np.searchsorted(mesh.edges, middles) - 1, 0, mesh.panels - 1)
@@ -212,7 +212,7 @@ def _polynomials(mesh: Mesh, values: np.ndarray, edges: np.ndarray) -> np.ndarra
     return _conversion(mesh.order, to_powers=True) @ series
 
 
-def _constants(mesh: Mesh, values: np.ndarray, points: list[Box]) -> np.ndarray:
+def _constants(mesh: PanelMesh, values: np.ndarray, points: list[Box]) -> np.ndarray:
     """The values at the mesh's points, as constant polynomials."""
     coordinates = np.array([float(box.low) for box in points]).clip(-_FAR, _FAR)
     nearest = np.abs(mesh.points.clip(-_FAR, _FAR) - coordinates[:, None]).argmin(axis=1)

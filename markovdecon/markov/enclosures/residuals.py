@@ -14,11 +14,12 @@ from markovdecon.intervals.chebyshev import INTERPOLATION_ERROR, Intervals, Seri
 from markovdecon.intervals.discs import Discs, on_discs
 from markovdecon.markov.collocation.panels.form import HybridForm
 from markovdecon.markov.enclosures.expectations import Expectations, KeptNoise
-from markovdecon.markov.enclosures.potential import Potential
+from markovdecon.markov.enclosures.potential import ExactPotential
 from markovdecon.markov.enclosures.tiles import Cover, Patch, Tiles, bisected
 from markovdecon.progress import task
 from markovdecon.symbolic.charts import COORDINATE
 
+# Few enough for the arrays of intervals to stay in the processor's cache.
 _NUMBERS_AT_ONCE = 10_000
 
 
@@ -50,7 +51,13 @@ class Residuals:
     """
 
     def __init__(
-        self, kernel: HybridForm, cover: Cover, v: Potential, offsets: np.ndarray, most: float, floor: float
+        self,
+        kernel: HybridForm,
+        cover: Cover,
+        v: ExactPotential,
+        offsets: np.ndarray,
+        most: float,
+        floor: float,
     ) -> None:
         self._kernel, self._cover, self._v, self._offsets = kernel, cover, v, offsets
         self._noise = KeptNoise.of(kernel, floor)

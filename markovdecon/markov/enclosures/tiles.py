@@ -58,7 +58,7 @@ class Integral(NamedTuple):
     phase: Phase
 
 
-class Case(NamedTuple):
+class TileFormulas(NamedTuple):
     """The formulas on a tile."""
 
     cost: sp.Expr
@@ -104,11 +104,11 @@ class Cover:
         self._kernel, self._cost, self._boxes = kernel, cost, boxes
         points = (box.cell for box in boxes if box.cell.is_point)
         self._points = {in_chart(cell.lower, kernel.chart, True): cell for cell in points}
-        self._numbers: dict[Case, int] = {}
+        self._numbers: dict[TileFormulas, int] = {}
         self._stretches = cache(self._find_stretches)
 
     @property
-    def cases(self) -> list[Case]:
+    def cases(self) -> list[TileFormulas]:
         return list(self._numbers)
 
     def tiles(self, patches: list[Patch], tolerances: np.ndarray) -> Tiles:
@@ -140,7 +140,7 @@ class Cover:
         numbered = ((a, b, self._numbers.setdefault(case, len(self._numbers))) for a, b, case in found)
         return list(dict.fromkeys(numbered))
 
-    def _case(self, cell: Cell, phase: Phase, choice: Choice) -> Case:
+    def _case(self, cell: Cell, phase: Phase, choice: Choice) -> TileFormulas:
         kernel = self._kernel
 
         def plain(expression: sp.Expr) -> sp.Expr:
@@ -154,10 +154,10 @@ class Cover:
                 for branch in branches_on(move, cell):
                     if all(choice.holds(in_chart(guard, kernel.chart)) for guard in branch.guards):
                         integrals += self._integrals(weight, plain(move.shift), branch, choice)
-            return Case(plain(_in_phase(kernel, self._cost, phase)), tuple(integrals))
+            return TileFormulas(plain(_in_phase(kernel, self._cost, phase)), tuple(integrals))
         except InputError:
             # Signs that cannot occur together may leave a condition without meaning.
-            return Case(sp.nan, ())
+            return TileFormulas(sp.nan, ())
 
     def _integrals(
         self, weight: sp.Expr, shift: sp.Expr, branch: Branch, choice: Choice

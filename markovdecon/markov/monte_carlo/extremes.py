@@ -19,7 +19,10 @@ from markovdecon.markov.stepping.paths import RAREST, forced_walk, random_walk
 from markovdecon.markov.stepping.steps import SIGNAL, Steps, UndefinedStep
 from markovdecon.symbolic.arrays import array_function
 
+# Enough to close in on one peak, to the spacing of floats, in each of three coordinates.
 _MOST_BISECTIONS = 150
+# An index from the hundred largest costs is off by about a tenth, so one this near 1 may be under it.
+_LEAST_INDEX = 1.15
 # A logarithm's pole holds next to no mass beyond this size.
 _LARGEST_LOG = 50
 
@@ -128,15 +131,23 @@ def _cost_from(steps: Steps, state: np.ndarray, kernel: int) -> float:
         return 0.0
 
 
-def require_tame(steps: Steps, visited: np.ndarray, moments: float = 1.15) -> None:
-    """Refuse a cost that grows faster than the law's tails fall, or that seems to lack so many moments."""
+def require_slow_growth(steps: Steps, visited: np.ndarray) -> None:
+    """Refuse a cost that grows faster than the law's tails fall."""
     for kernel in range(len(steps.noises) * (steps.cost_range is None)):
         if far_share(steps, visited, kernel) > 0:
             raise AccuracyError(
                 "far out, the function grows faster than the law is seen to fall: its mean may be infinite"
             )
-        if tail_index(costs_from(steps, visited, kernel)) < moments:
-            lacking = (
-                "mean may be infinite" if moments < 2 else "variance may be infinite, so paths give no bar"
-            )
-            raise AccuracyError(f"the function's values have a heavy tail: its {lacking}")
+
+
+def require_moments(steps: Steps, visited: np.ndarray, moments: int) -> None:
+    """Refuse a cost that seems to lack a mean or, for two ``moments``, a variance."""
+    kernels = range(len(steps.noises) * (steps.cost_range is None))
+    index = min((tail_index(costs_from(steps, visited, kernel)) for kernel in kernels), default=np.inf)
+    if index < max(moments, _LEAST_INDEX):
+        lacking = (
+            "mean may be infinite"
+            if index < _LEAST_INDEX
+            else "variance may be infinite, so paths give no bar"
+        )
+        raise AccuracyError(f"the function's values have a heavy tail: its {lacking}")

@@ -11,16 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from markovdecon.errors import AccuracyError, InvariantLawError
-from markovdecon.markov.stepping.coordinates import LEVEL, LEVEL_SYMBOL, PHASE
+from markovdecon.markov.description.noise import Noise
+from markovdecon.markov.stepping.coordinates import LEVEL, LEVEL_SYMBOL, PHASE, REALS
 from markovdecon.markov.stepping.paths import RAREST, drawn_starts, forced_walk, random_walk, states_at
 from markovdecon.markov.stepping.steps import Origin, Steps
 from markovdecon.symbolic.cells import polynomial_roots
 
-PATHS = 32
-_BATCHES = 8
+# With so many paths and batches, the variances between and within paths are each known to a quarter.
+PATHS, _BATCHES = 32, 8
+# Each try is so much longer than the last that those before it cost little. The longest takes seconds.
 _LENGTHS = (2**11, 2**14, 2**17, 2**20)
+# A run of rare steps gets well past the states that a sample visits, yet is undone within the first length.
 _FORCED_STEPS = 48
+# In interquartile ranges. Tails that fall exponentially end before this.
+_FARTHEST_DRAW = 100
+# A path that takes longer to recover from one rare step is taken never to.
 _LONGEST_RECOVERY = 20_000
+# The square of a larger state would soon overflow.
 _OVERFLOWING = 1e140
 
 
@@ -44,10 +51,16 @@ def repeated(word: np.ndarray, length: int) -> np.ndarray:
     return np.tile(word, -(-length // len(word)))
 
 
+def _extremes(noise: Noise) -> np.ndarray:
+    """The noise's cells, cut where a heavy tail would throw a path further than it can come back from."""
+    low, middle, high = noise.quantiles()(np.array([0.25, 0.5, 0.75]))
+    return noise.cells(RAREST).clip(*(middle + _FARTHEST_DRAW * (high - low) * np.array([-1, 1])))
+
+
 def _forced_start(steps: Steps, start: np.ndarray, word: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The end of a run of steps that favour one move and one tail of the noise."""
     word = repeated(word, _FORCED_STEPS)
-    edges = [noise.cells(RAREST) for noise in steps.noises]
+    edges = [_extremes(noise) for noise in steps.noises]
     side, choice = rng.integers(2), rng.random()
     # Some runs keep to one extreme, and others wander among all of them.
     wandering = rng.random(len(word)) < rng.choice([0.0, 0.0, 0.3, 1.0])
@@ -83,11 +96,33 @@ def batch_features(columns: np.ndarray, phases: int) -> np.ndarray:
 
 
 def _have_recovered(samples: np.ndarray) -> bool:
-    """Whether each path begins near the states that the paths visit later. A forced one may still be falling."""
+    """Whether each path begins near the states that are visited later. A forced one may still be falling."""
     later = samples[:, samples.shape[1] // 2 :, LEVEL:-1]
     low, high = later.min(axis=(0, 1)), later.max(axis=(0, 1))
     slack = high - low + 1e-6 * (1 + np.abs(high))
     return bool((np.abs(samples[:, 0, LEVEL:-1] - (low + high) / 2) <= slack).all())
+
+
+def _keep_apart(samples: np.ndarray) -> bool:
+    """Whether each path keeps to states of its own, as on a lattice or where a quantity is conserved.
+
+    Under one law, a late state is as near to the early ones of another path as to those of its own.
+    """
+    reals, half = samples[..., REALS:-1], samples.shape[1] // 2
+    reals = reals / (
+        np.ptp(np.quantile(reals, [0.1, 0.9], axis=(0, 1)), axis=0)
+        + 1e-3 * (1 + np.abs(reals).mean(axis=(0, 1)))
+    )
+    early, late = reals[:, : half : 1 + half // 512], reals[:, half :: 1 + half // 32]
+    own, other = (
+        np.abs(late[:, :, None] - states[:, None]).sum(axis=-1).min(axis=-1)
+        for states in (early, np.roll(early, 1, axis=0))
+    )
+    # Paths that began in the same state agree. Nearer than 1e-7, states may differ by rounding alone.
+    is_nearer = (own < other) & (other > 1e-7)
+    return bool(
+        (is_nearer & (own < other / 1000)).mean() > 0.1 or (is_nearer.mean(axis=1) > 0.95).mean() > 0.25
+    )
 
 
 def settle(steps: Steps, origin: Origin, word: np.ndarray, rng: np.random.Generator) -> Settled:
@@ -114,16 +149,22 @@ def settle(steps: Steps, origin: Origin, word: np.ndarray, rng: np.random.Genera
                 states[0, -1],
             )
         is_finite = (np.abs(samples[..., LEVEL:-1]) < _OVERFLOWING).any(axis=1).all()
-        if is_finite and _have_recovered(samples) and look_alike(batch_features(samples, len(steps.coordinates.phases)), batch):
+        are_apart = is_finite and len({state.reals for state in origin}) > 1 and _keep_apart(samples)
+        if (
+            is_finite
+            and not are_apart
+            and _have_recovered(samples)
+            and look_alike(batch_features(samples, len(steps.coordinates.phases)), batch)
+        ):
             visited = np.concatenate(samples[..., :-1])
             return Settled(ends, length, Visits(visited, np.tile(times % len(word), PATHS)))
         spreads.append(np.quantile(np.abs(samples[1::2, :, LEVEL:-1]), 0.9, axis=(0, 1)))
         if len(word) * _BATCHES > _LENGTHS[-1] or (spreads[-1] > _OVERFLOWING).any():
             break
-    raise _refusal(steps, np.array(spreads))
+    raise _refusal(steps, np.array(spreads), bool(are_apart))
 
 
-def _refusal(steps: Steps, spreads: np.ndarray) -> Exception:
+def _refusal(steps: Steps, spreads: np.ndarray, are_apart: bool) -> Exception:
     """``spreads`` says how far out the unforced paths were, by length and coordinate."""
     space, unbounded = steps.coordinates.space, ~np.isfinite(steps.coordinates.limits[:, LEVEL:]).all(axis=0)
     symbols = [space.integer and space.integer.symbol, *(chart.symbol for chart in steps.coordinates.charts)]
@@ -132,6 +173,11 @@ def _refusal(steps: Steps, spreads: np.ndarray) -> Exception:
     if growing.any():
         return InvariantLawError(
             f"paths wander ever further in {symbols[growing.argmax()]}, and are not seen to come back"
+        )
+    if are_apart:
+        return InvariantLawError(
+            f"no one invariant law is found: for {_LENGTHS[-1]:,} steps, paths from different states keep to "
+            "states of their own, as they do on a lattice or if a quantity is conserved"
         )
     return AccuracyError(
         f"paths from different states still differ after {_LENGTHS[-1]:,} steps: the process mixes too "

@@ -24,6 +24,7 @@ from markovdecon.markov.stepping.steps import Code, take_move
 # A *landing* is an outcome, followed by these columns.
 DRAW, BOX, WEIGHT = -3, -2, -1
 UNDEFINED, TOO_MANY = -1, -2
+# Enough for the 400 cells of a heavy tail and some hundreds of cuts. More is a move that changes without end.
 _MOST_LANDINGS, _MOST_PENDING = 20_000, 400
 # In place of a column in which two landings differ.
 _ALIKE, _IN_BOX_ONLY = -1, -2

@@ -18,8 +18,12 @@ from markovdecon.markov.stepping.steps import SIGNAL, Steps
 from markovdecon.symbolic.arrays import array_function
 from markovdecon.symbolic.cells import polynomial_roots
 from markovdecon.symbolic.exponentials import Held
+from markovdecon.symbolic.functions import STAIRS, STEPS, is_whole
 
-_MOST_BORDERS, _MOST_STEPS_BACK, _MOST_CASES = 80, 8, 32
+# Borders that still multiply after so many steps back, or beyond so many, are taken to be dense.
+_MOST_BORDERS, _MOST_STEPS_BACK = 80, 8
+# The cases of a formula's parts multiply. Those beyond this many are left for refinement to find.
+_MOST_CASES = 32
 
 
 def after_each_move(kernel: Description, function: sp.Expr) -> tuple[sp.Expr, ...]:
@@ -40,7 +44,7 @@ def _noiseless_cases(update: sp.Expr) -> set[sp.Expr]:
     if isinstance(update, sp.Piecewise | sp.Max | sp.Min):
         parts = [value for value, _ in update.args] if isinstance(update, sp.Piecewise) else update.args
         return set().union(*map(_noiseless_cases, parts))
-    if isinstance(update, sp.floor | sp.ceiling | sp.sign | sp.Heaviside):
+    if isinstance(update, STEPS) or (isinstance(update, STAIRS) and is_whole(update)):
         return {sp.S.NegativeOne, sp.S.Zero, sp.S.One}
     choices = islice(product(*map(_noiseless_cases, update.args)), _MOST_CASES)
     return {update.func(*args) for args in choices} if update.args else set()

@@ -14,6 +14,7 @@ from markovdecon.markov.stepping.landings import Quadrature, quadrature
 from markovdecon.markov.stepping.operator import BoxRows, rows_at
 from markovdecon.markov.stepping.steps import Origin, Steps
 
+# With their transposes, so many entries take about 1 GB.
 MOST_ENTRIES = 45_000_000
 
 

@@ -10,22 +10,33 @@ from sympy.core.relational import Relational
 
 from markovdecon.errors import AccuracyError, AnalysisError, InputError
 from markovdecon.markov import plans
-from markovdecon.markov.collocation.boxes.borders import after_each_move
-from markovdecon.markov.collocation.boxes.checking import grid_mean, grid_step_costs
-from markovdecon.markov.collocation.boxes.refinement import AIMS, Question
+from markovdecon.markov.collocation.boxes.borders import after_each_move, all_borders
+from markovdecon.markov.collocation.boxes.gauges import AIMS, MeanCost
+from markovdecon.markov.collocation.boxes.refinement import BoxRefinement
 from markovdecon.markov.collocation.boxes.rounding import with_lost_digits
+from markovdecon.markov.collocation.boxes.windows.limits import Limit, require_no_escape
+from markovdecon.markov.collocation.boxes.windows.process import StoppedProcess
+from markovdecon.markov.collocation.refinement import MayBeInfinite
 from markovdecon.markov.description.process import Description
 from markovdecon.markov.description.space import State
 from markovdecon.markov.description.tuple_notation import inside
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.monte_carlo import fluctuations, mixing, statistical
-from markovdecon.markov.monte_carlo.extremes import require_tame
+from markovdecon.markov.monte_carlo.extremes import (
+    costs_from,
+    hidden_height,
+    require_moments,
+    require_slow_growth,
+)
 from markovdecon.markov.monte_carlo.statistical import ONE_KERNEL, SEED, Effort
 from markovdecon.markov.stepping.coordinates import Coordinates
 from markovdecon.markov.stepping.steps import Cost, Origin, Steps, compile_steps
 from markovdecon.results.estimate import Estimate, around
 
+# Paths are followed for half so many steps at most, to see the start forgotten. Later steps are in the limit.
 _LONGEST_HORIZON = 2**21
+# Shares of a coordinate's interval. They differ by irrational amounts, and so lie on no common lattice.
+_SPREAD = np.sqrt([0.023, 0.17, 0.43, 0.79]).tolist()
 # A grid's answer that is wider than this share of its value may be bettered by simulation.
 _GOOD_ENOUGH = 1e-4
 
@@ -51,21 +62,42 @@ def word_mean(
     """
     used, word = np.unique(word, return_inverse=True)
     steps = compile_steps([kernels[k] for k in used], [costs[k] for k in used])
-    question = Question.posed(steps, origin, word, _settled(steps, origin, word) if periodic else None)
-    require_tame(steps, question.visited)
-    return with_lost_digits(_best_mean(question, on_grid), question)
+    question = MeanCost.posed(steps, origin, word, _settled(steps, origin, word) if periodic else None)
+    unbounded = None
+    if question.settled and len(used) == 1 and not all(x.is_bounded for x in steps.coordinates.space.real):
+        unbounded = StoppedProcess(kernels[used[0]], steps, question.settled.ends[1])
+        require_no_escape(unbounded, question.visited)
+    require_slow_growth(steps, question.visited)
+    return with_lost_digits(_best_mean(question, on_grid, unbounded), question)
 
 
-def _best_mean(question: Question, on_grid: bool) -> Estimate:
+def _on_grid(question: MeanCost, unbounded: StoppedProcess | None) -> Estimate:
+    """Long tails in one real coordinate are followed by a window. Otherwise the space is squashed."""
+    steps, visited = question.steps, question.visited
+    if unbounded is None or len(steps.coordinates.charts) > 1:
+        require_moments(steps, visited, 1)
+        return BoxRefinement(question).answer()
+    all_borders(steps, np.inf)
+    seen = np.abs(costs_from(steps, visited, 0)).max()
+    if steps.cost_range is None and hidden_height(steps, visited, visited, seen):
+        raise AccuracyError("the function has a peak or a pole that the grid may miss")
+    return Limit(unbounded, visited).answer()
+
+
+def _best_mean(question: MeanCost, on_grid: bool, unbounded: StoppedProcess | None) -> Estimate:
     """A grid's answer if that is good enough, and otherwise the better of it and simulation's."""
     steps, origin, word, gridded = question.steps, question.origin, question.word, None
     if on_grid and len(steps.coordinates.charts) in AIMS:
-        with suppress(AccuracyError):
-            gridded = grid_mean(question)
-            if gridded.width <= _GOOD_ENOUGH * max(abs(gridded.value), 1e-2 / len(word)):
-                return gridded
+        try:
+            gridded = _on_grid(question, unbounded)
+        except MayBeInfinite:
+            raise
+        except AccuracyError:
+            pass
+        if gridded and gridded.width <= _GOOD_ENOUGH * max(abs(gridded.value), 1e-2 / len(word)):
+            return gridded
     try:
-        require_tame(steps, question.visited, moments=2)
+        require_moments(steps, question.visited, 2)
     except AccuracyError:
         if gridded:
             return gridded
@@ -108,7 +140,7 @@ def horizon_mean(
 def _anywhere(kernel: DescribedForm) -> Origin:
     """Starts that are spread out, so that paths from them differ if there are several invariant laws."""
     levels = {kernel.levels.nearest(kernel.levels.centre + step) for step in (-1, 0, 1)}
-    spread = product(kernel.description.phases, (0.15, 0.4, 0.65, 0.9), levels)
+    spread = product(kernel.description.phases, _SPREAD, levels)
     reals, free = kernel.space.real, kernel.notation.state(None).free
     return {
         State(phase, tuple(inside(x, share) for x in reals), level, free): 1.0
@@ -185,7 +217,8 @@ def carry_out(plan: plans.Plan, kernels: Sequence[DescribedForm], on_grid: bool 
         )
     steps = compile_steps(described[:1], costs[:1])
     settled = _settled(steps, plan.origin or _anywhere(kernels[0]), ONE_KERNEL)
-    require_tame(steps, settled.visits.states, moments=2)
+    require_slow_growth(steps, settled.visits.states)
+    require_moments(steps, settled.visits.states, 2)
     if isinstance(plan, plans.RunLength):
         return fluctuations.run_length(steps, settled, plan.length)
     if isinstance(plan, plans.PoissonSolution):
@@ -195,7 +228,10 @@ def carry_out(plan: plans.Plan, kernels: Sequence[DescribedForm], on_grid: bool 
 
 def require_one_law(kernel: DescribedForm) -> None:
     """Refuse a process whose paths, from starts that are spread out, do not come to look alike."""
-    _settled(compile_steps([kernel.description]), _anywhere(kernel), ONE_KERNEL)
+    steps = compile_steps([kernel.description])
+    settled = _settled(steps, _anywhere(kernel), ONE_KERNEL)
+    if not all(real.is_bounded for real in kernel.space.real):
+        require_no_escape(StoppedProcess(kernel.description, steps, settled.ends[1]), settled.visits.states)
 
 
 def require_drift_back(kernel: DescribedForm) -> None:
@@ -212,5 +248,5 @@ def step_costs(
     steps, word = compile_steps(kernels, costs), np.asarray(word, dtype=np.int64)
     if steps.is_integrable and len(steps.coordinates.charts) in AIMS:
         with suppress(AccuracyError):
-            return grid_step_costs(Question.posed(steps, origin, word))
+            return BoxRefinement(MeanCost.posed(steps, origin, word)).step_costs()
     return statistical.step_costs(steps, origin, word, Effort())

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from markovdecon import progress
+from markovdecon.markov.collocation.boxes.gauges import BoxAttempt
 from markovdecon.markov.collocation.boxes.mesh import BoxMesh
-from markovdecon.markov.collocation.boxes.refinement import Attempt
 from markovdecon.markov.stepping.boxes import Potential
 from markovdecon.markov.stepping.operator import mean_ahead
 from markovdecon.markov.stepping.steps import Steps
 
+# Twelve halvings gain a kink seven digits. The new nodes cost about as much as the grid itself did.
 _MOST_ROUNDS, _MOST_NEW_NODES = 12, 24_000
 
 
@@ -32,7 +33,7 @@ def _by_nodes(mesh: BoxMesh) -> list[bytes]:
     return [nodes.tobytes() for nodes in mesh.by_box(mesh.nodes)]
 
 
-def polished(steps: Steps, coarse: Attempt, fine: Attempt, allowed: float) -> Polished:
+def polished(steps: Steps, coarse: BoxAttempt, fine: BoxAttempt, allowed: float) -> Polished:
     """From one kernel's limit at two orders, with about ``allowed`` as the error at a typical state."""
     grid, value = fine.grid, fine.sweep.value
     potential, density = (
@@ -46,8 +47,8 @@ def polished(steps: Steps, coarse: Attempt, fine: Attempt, allowed: float) -> Po
         fine.sweep.weights[0],
     )
     for _ in progress.track(range(_MOST_ROUNDS), "polishing"):
-        room = _MOST_NEW_NODES // len(grid.basis.terms) - len(known) + grid.boxes
-        chosen = mesh.worst(mesh.roughness(weights, values, 1.0), allowed, min(room // 2, 30))
+        spare = _MOST_NEW_NODES // len(grid.basis.terms) - len(known) + grid.boxes
+        chosen = mesh.worst(mesh.roughness(weights, values, 1.0), allowed, min(spare // 2, 30))
         if not chosen.any():
             break
         mesh = BoxMesh(steps, mesh.halved(mesh.resolution, chosen), grid.basis.nodes)

@@ -1,188 +1,94 @@
-"""Grids that are refined where it matters.
+"""Means on the boxes of a squashed space, by the loop of ``collocation.refinement``.
 
-Boxes are halved where the cost still to come is rough and the process often is, and layers are added
-where mass strays into them.
+A path cannot see rare states, so the bar holds what the gauges say as well as what the check finds.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from markovdecon import progress
 from markovdecon.errors import AccuracyError
 from markovdecon.markov.collocation.boxes import sweeps
-from markovdecon.markov.collocation.boxes.borders import all_borders, marks_of
-from markovdecon.markov.collocation.boxes.grid import MOST_ENTRIES, BoxGrid
+from markovdecon.markov.collocation.boxes.gauges import (
+    AIMS,
+    BoxAttempt,
+    FirstBoxes,
+    MeanCost,
+    attempt,
+    improved,
+)
 from markovdecon.markov.collocation.boxes.mesh import Resolution
-from markovdecon.markov.monte_carlo.control_variates import by_layer, median_tree
-from markovdecon.markov.monte_carlo.mixing import Settled
-from markovdecon.markov.monte_carlo.statistical import SEED, visits_along
-from markovdecon.markov.stepping.boxes import Layer, Split, Squash, Tree
-from markovdecon.markov.stepping.coordinates import LEVEL, LEVEL_SYMBOL, REALS
-from markovdecon.markov.stepping.paths import drawn_starts
-from markovdecon.markov.stepping.steps import Origin, Steps
+from markovdecon.markov.collocation.boxes.polishing import polished
+from markovdecon.markov.collocation.boxes.residuals import polished_residuals, residuals_along_paths
+from markovdecon.markov.collocation.path_check import path_check
+from markovdecon.markov.collocation.refinement import Answer, Refinement
+from markovdecon.markov.monte_carlo.extremes import hidden_height
+from markovdecon.markov.stepping.steps import UndefinedStep
+from markovdecon.results.estimate import Estimate
+
+# Points of quadrature in all the grids together: a few seconds' worth.
+_MOST_LANDINGS = 20_000_000
+# A grid whose gauges exceed this share of the answer is not worth checking.
+_WIDEST = 1e-2
+# What is dropped or leaks is charged the height of the cost to come, and may recur about so often.
+_RECURRENCES = 10
 
 
-class Aim(NamedTuple):
-    """The orders for refining and for the answer, the relative error sought, and the states to check."""
+class BoxRefinement(Refinement[Resolution, BoxAttempt]):
+    """The search for boxes on which a mean can be trusted."""
 
-    order: int
-    final_order: int
-    tolerance: float
-    checked: int
+    def __init__(self, question: MeanCost) -> None:
+        self._question, self._aim = question, AIMS[len(question.steps.coordinates.charts)]
+        self._layout, self._landings = FirstBoxes(question), 0.0
 
+    def answer(self) -> Estimate:
+        return self.estimate(self._layout.first(self._aim))
 
-# By the number of real coordinates.
-AIMS = {0: Aim(8, 10, 1e-11, 500), 1: Aim(10, 12, 1e-11, 3000), 2: Aim(5, 7, 1e-6, 16_000)}
-_MOST_ROUNDS, _MOST_NODES, _MOST_LANDINGS_IN_ALL = 50, 90_000, 20_000_000
-_VISITED = 30_000
+    def step_costs(self) -> np.ndarray:
+        """The mean cost of each step along the word. These are for plots, and have no bars."""
+        grid = self.settled(self._layout.first(self._aim))[1].grid
+        return sweeps.costs_along(grid, self._question.origin, self._question.word)
 
+    def attempt(self, resolution: Resolution, extra_order: int = 0) -> BoxAttempt:
+        found = attempt(self._question, resolution, self._aim.order + extra_order)
+        self._landings += sum(rows.landings for rows in found.grid.rows)
+        return found
 
-@dataclass(frozen=True, eq=False)
-class Question:
-    """The mean cost per step along a word from an origin, or its limit if paths have ``settled``."""
+    def finer(self, resolution: Resolution, attempt: BoxAttempt) -> Resolution | None:
+        return improved(attempt, self._layout, self._aim) if self._landings <= _MOST_LANDINGS else None
 
-    steps: Steps
-    origin: Origin
-    word: np.ndarray
-    settled: Settled | None
-    visited: np.ndarray
-
-    @classmethod
-    def posed(
-        cls, steps: Steps, origin: Origin, word: np.ndarray, settled: Settled | None = None
-    ) -> "Question":
-        if settled:
-            return cls(steps, origin, word, settled, settled.visits.states)
-        rng = np.random.default_rng(SEED)
-        starts = drawn_starts(steps, origin, max(_VISITED // len(word), 4), rng)
-        return cls(
-            steps, origin, word, None, visits_along(steps, starts, word, len(word), _VISITED, rng).states
+    def checked(self, resolution: Resolution, coarse: BoxAttempt, fine: BoxAttempt) -> Answer[Resolution]:
+        question, steps, value = self._question, self._question.steps, fine.sweep.value
+        seen = max(np.abs(rows.costs).max() for rows in fine.grid.rows)
+        if steps.cost_range is None and hidden_height(steps, question.visited, fine.grid.nodes, seen):
+            raise AccuracyError("the function has a peak or a pole that the grid may have missed")
+        dropped = _RECURRENCES * (resolution.floor * fine.height + sum(fine.leaks.values()))
+        inexact = dropped + 2 * fine.sweep.unconverged + 1e-12 * fine.scale
+        unresolved = abs(value - coarse.sweep.value) + 2 * fine.roughness.sum()
+        widest, allowed = _WIDEST * fine.scale + 1e-250, self._aim.tolerance * fine.scale
+        if not unresolved + inexact < widest:
+            return Answer(value, unresolved + inexact, widest)
+        if question.settled and len(question.word) == 1 and unresolved > max(2 * allowed, inexact):
+            with suppress(UndefinedStep):
+                if (better := polished(steps, coarse, fine, allowed)).radius < unresolved:
+                    residuals = partial(polished_residuals, question, fine.grid, better)
+                    return self._confirmed(better.value, better.radius + inexact, residuals, allowed)
+        return self._confirmed(
+            value, unresolved + inexact, partial(residuals_along_paths, question, fine), allowed
         )
 
-    def starts(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self.settled.ends if self.settled else drawn_starts(self.steps, self.origin, count, rng)
-
-
-@dataclass(frozen=True, eq=False)
-class Attempt:
-    """An answer on one grid, with gauges of each source of error."""
-
-    grid: BoxGrid
-    sweep: sweeps.Sweep
-    # The sum of the sizes of the answer's terms, and by how much the cost to come varies.
-    scale: float
-    height: float
-    # By box and axis, and by the layer that lacks boxes.
-    roughness: np.ndarray
-    strays: dict[Layer, float]
-
-
-def attempt(question: Question, resolution: Resolution, order: int) -> Attempt:
-    grid = BoxGrid(question.steps, resolution, order, {} if question.settled else question.origin)
-    with np.errstate(all="ignore"):
-        if question.settled:
-            sweep = sweeps.around_cycle(grid, question.word, grid.weights_of(question.settled.ends))
-        else:
-            sweep = sweeps.along(grid, question.origin, question.word)
-    if not np.isfinite([sweep.value, *sweep.ahead]).all():
-        raise AccuracyError("the grid is unstable")
-    roughness, strays, scale = np.zeros((grid.boxes, grid.axes)), dict[Layer, float](), 0.0
-    height = max(np.ptp(sweep.ahead), *(np.abs(rows.costs).max() for rows in grid.rows))
-    height = min(height, 100 * np.ptp(question.steps.cost_range or (0, np.inf)) + 1) or 1.0
-    for rows, weights in zip(grid.rows, sweep.weights, strict=True):
-        scale += np.abs(weights) @ np.abs(rows.costs)
-        roughness += grid.roughness(weights, rows.costs + rows.matrix @ sweep.ahead)
-        roughness += height * grid.by_box(np.abs(weights) * (rows.faults != 0)).sum(axis=1, keepdims=True)
-        if (weights * rows.faults)[grid.inner if grid.axes else 0 :].any():
-            raise AccuracyError("a move could not be integrated")
-        leaks = height * np.abs(weights) * rows.leaks
-        layers, which = np.unique(rows.leak_layers[leaks > 0], axis=0, return_inverse=True)
-        for layer, leak in zip(layers.tolist(), np.bincount(which, leaks[leaks > 0]), strict=True):
-            strays[Layer(*layer)] = strays.get(Layer(*layer), 0.0) + leak
-    return Attempt(grid, sweep, float(scale), float(height), roughness, strays)
-
-
-def _first_tree(
-    points: np.ndarray, marks: list[tuple[int, float]], squash: Squash, units: np.ndarray, fewest: int
-) -> Tree:
-    if not marks:
-        return median_tree(points, squash, units, fewest)
-    axis, at = marks[len(marks) // 2]
-    below = points[points[:, axis] <= at], [(a, x) for a, x in marks if a != axis or x < at]
-    above = points[points[:, axis] > at], [(a, x) for a, x in marks if a != axis or x > at]
-    return Split(axis, at, *(_first_tree(*side, squash, units, fewest) for side in (below, above)))
-
-
-class _Layout:
-    """Gives each layer its first boxes, from the formulas' borders and from states that were visited."""
-
-    def __init__(self, question: Question) -> None:
-        steps, visited = question.steps, question.visited
-        self._borders = all_borders(steps, np.inf if question.settled else len(question.word) - 1)
-        self._steps, self._points, self._fewest = steps, by_layer(visited), len(visited) // 24
-        self.squash = Squash.around(visited[:, REALS:], steps.coordinates.limits[:, REALS:])
-        self._units = np.maximum(self.squash.of(visited[:, REALS:]).std(axis=0), 1e-9)
-        self._marks: dict[int, list[tuple[int, float]]] = {}
-
-    def first(self, floor: float) -> Resolution:
-        return Resolution({layer: self.tree(layer) for layer in self._points}, self.squash, floor)
-
-    def tree(self, layer: Layer) -> Tree:
-        level = layer.level if any(border.has(LEVEL_SYMBOL) for border in self._borders) else 0
-        if level not in self._marks:
-            self._marks[level] = marks_of(self._borders, self._steps, self.squash, level)
-        points = self._points.get(layer, np.zeros((0, len(self._units))))
-        return _first_tree(points, self._marks[level], self.squash, self._units, self._fewest)
-
-    def layers_for(self, stray: Layer, known: list[Layer]) -> list[Layer]:
-        """A layer that mass has strayed into and, if it is beyond all others, a few more beyond it."""
-        levels = [layer.level for layer in known]
-        side = int(stray.level > max(levels)) - int(stray.level < min(levels))
-        if any(noise.is_bounded() for noise in self._steps.noises):
-            side = 0
-        further = stray.level + side * np.arange(2 + (max(levels) - min(levels)) // 4)
-        least, most = self._steps.coordinates.limits[:, LEVEL]
-        return [Layer(stray.phase, int(level)) for level in further if least <= level <= most]
-
-
-def _improved(found: Attempt, layout: _Layout, aim: Aim) -> Resolution | None:
-    """A finer resolution where a gauge asks for one and the limits allow it, or None."""
-    allowed, grid, resolution = aim.tolerance * found.scale, found.grid, found.grid.resolution
-    growth = (aim.final_order / aim.order) ** grid.axes
-    # The share by which the boxes may grow in number. The entries grow faster than they do.
-    room = (
-        min(MOST_ENTRIES / 1.5 / grid.entries / growth**2, _MOST_NODES / len(grid.nodes) / growth) ** 0.7 - 1
-    )
-    chosen = grid.worst(found.roughness, allowed, int(room * grid.boxes) + 1 if room > 0.03 else 0)
-    trees = dict(grid.halved(resolution, chosen).trees)
-    strays = [layer for layer, leak in found.strays.items() if leak * len(found.strays) > allowed / 1000]
-    for stray in strays if room > -0.05 else []:
-        trees |= {
-            new: layout.tree(new)
-            for new in layout.layers_for(stray, list(resolution.trees))
-            if new not in trees
-        }
-    floor = resolution.floor
-    if floor * found.height * 100 > allowed and floor > 1e-290:
-        floor = max(allowed / found.height / 1e4 or floor**2, 1e-290)
-    if not chosen.any() and len(trees) == len(resolution.trees) and floor == resolution.floor:
-        return None
-    return replace(resolution, trees=trees, floor=floor)
-
-
-def refined(question: Question, aim: Aim) -> Attempt:
-    """Refine until the gauges are content or the limits are reached."""
-    layout, landings = _Layout(question), 0.0
-    resolution = layout.first(aim.tolerance / 10_000)
-    if len(resolution.trees) * aim.final_order ** len(layout.squash.scales) > _MOST_NODES / 4:
-        raise AccuracyError("the process visits too many phases and levels for a grid")
-    for _ in progress.track(range(_MOST_ROUNDS), "refining the grid"):
-        found = attempt(question, resolution, aim.order)
-        landings += sum(rows.landings for rows in found.grid.rows)
-        finer = _improved(found, layout, aim)
-        if finer is None or landings > _MOST_LANDINGS_IN_ALL:
-            break
-        resolution = finer
-    return found
+    def _confirmed(
+        self, value: float, radius: float, residuals_at: Callable[[int], np.ndarray], allowed: float
+    ) -> Answer[Resolution]:
+        """What the check cannot rule out is added to the bar. If it shows far more, the grid has failed."""
+        for count in progress.track((self._aim.checked // 4, self._aim.checked), "checking along paths"):
+            residuals = residuals_at(count)
+            found = path_check(residuals, np.full(len(residuals), 1 / len(residuals)))
+            if found.possible < max(radius, allowed):
+                break
+        if not (shown := found.unexplained.sum()) <= max(radius, 10 * allowed):
+            raise AccuracyError(f"the grid gives {value:.9g}, but true paths show an error of {shown:.1g}")
+        return Answer(value, radius + found.possible + 2 * shown, np.inf)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from markovdecon.markov.collocation.boxes.refinement import Question
+from markovdecon.markov.collocation.boxes.gauges import MeanCost
 from markovdecon.markov.monte_carlo.extremes import costs_from
 from markovdecon.markov.monte_carlo.statistical import SEED
 from markovdecon.markov.stepping.coordinates import LEVEL, LEVEL_SYMBOL
@@ -14,6 +14,8 @@ from markovdecon.markov.stepping.steps import SIGNAL, Steps
 from markovdecon.results.estimate import Estimate
 from markovdecon.symbolic.cancellation import lost_to_rounding
 
+# The loss is sampled at so many states. It is the size of a typical rounding, not of the worst, hence the
+# margin.
 _MOST_STATES, _MARGIN = 4000, 8
 
 
@@ -29,7 +31,7 @@ def mean_loss(steps: Steps, visited: np.ndarray, formulas: Iterable[sp.Expr]) ->
     return float(sum(lost(*columns).mean() for lost in gauges if lost))
 
 
-def _most_at_stake(question: Question) -> float:
+def _most_at_stake(question: MeanCost) -> float:
     """What one wrong move can change: the largest cost, for as long as the move is remembered."""
     steps = question.steps
     seen = (np.abs(costs_from(steps, question.visited, kernel)).max() for kernel in range(len(steps.noises)))
@@ -37,7 +39,7 @@ def _most_at_stake(question: Question) -> float:
     return float(largest * (question.settled.length if question.settled else len(question.word)))
 
 
-def with_lost_digits(mean: Estimate, question: Question) -> Estimate:
+def with_lost_digits(mean: Estimate, question: MeanCost) -> Estimate:
     """The mean, with its bar widened by what the costs and the moves' probabilities lose."""
     loss = mean_loss(question.steps, question.visited, question.steps.carried_costs)
     if misplaced := mean_loss(question.steps, question.visited, question.steps.carried_chances):

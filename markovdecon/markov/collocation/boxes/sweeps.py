@@ -12,6 +12,7 @@ from markovdecon.markov.stepping.steps import Origin
 
 # The most entries of matrices that one sweep may multiply by. A product costs at least ``_OVERHEAD``.
 _MOST_WORK, _OVERHEAD = 2e10, 20_000
+# Steps that carry accuracy out to the rare states, and steps that make a typical cost to come.
 _POLISHING_STEPS, _LOOK_AHEAD = 24, 40
 
 

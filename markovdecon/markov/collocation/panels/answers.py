@@ -7,13 +7,18 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from markovdecon.errors import AccuracyError, InvariantLawError
+from markovdecon.markov.collocation.boxes.means import require_one_law
 from markovdecon.markov.collocation.panels.collocation import attracting_point
 from markovdecon.markov.collocation.panels.form import HybridForm
 from markovdecon.markov.collocation.panels.gauges import has_moving_atoms
-from markovdecon.markov.collocation.panels.refinement import ORDER, Refinement
+from markovdecon.markov.collocation.panels.refinement import ORDER, PanelRefinement
 from markovdecon.markov.description.noise import has_cases
 from markovdecon.markov.plans import CycleMean, Plan
 from markovdecon.results.estimate import Estimate, around
+from markovdecon.symbolic.arrays import array_function
+
+# At so many memories an update's slope is looked at.
+_SLOPES = 64
 
 
 def carry_out(plan: Plan, kernels: Sequence[HybridForm]) -> Estimate:
@@ -22,29 +27,45 @@ def carry_out(plan: Plan, kernels: Sequence[HybridForm]) -> Estimate:
         jumps = {branch.jump for k in set(plan.word) for branch in kernels[k].branches}
         if len(signs := {int(np.sign(jump)) for jump in jumps} - {0}) == 1:
             return _far_cycle(plan, kernels, signs.pop())
-    refinement = Refinement(plan, kernels)
+    if plan.settled is not None and not plan.origin and may_keep_apart(kernels[plan.settled]):
+        require_one_law(kernels[plan.settled])
+    refinement = PanelRefinement(plan, kernels)
     try:
-        return refinement.estimate()
+        return refinement.answer()
     except InvariantLawError:
         if plan.origin or plan.settled is None or not has_moving_atoms(kernels):
             raise
         grid = refinement.grid(refinement.first(), ORDER)
         if not (origin := attracting_point(grid, plan.settled)):
             raise
-    return Refinement(replace(plan, origin=origin), kernels).estimate()
+    return PanelRefinement(replace(plan, origin=origin), kernels).answer()
+
+
+def may_keep_apart(kernel: HybridForm) -> bool:
+    """Whether paths from different memories may never meet: no move resets, spreads or contracts them all.
+
+    Polynomials would blur the lattices on which such a memory moves, and so find one law for many.
+    """
+    updates = {branch.memory for branch in kernel.branches}
+    if any(update.has(kernel.noise.symbol) or not update.has(kernel.memory) for update in updates):
+        return False
+    memories = kernel.spaced(_SLOPES + 2)[1:-1]
+    with np.errstate(all="ignore"):
+        images = [array_function(x, kernel.symbols)(memories, kernel.levels.centre) for x in updates]
+    return bool((np.abs(np.diff(images)) > (1 - 1e-9) * np.diff(memories)).any())
 
 
 def confined_limit(plan: Plan, kernel: HybridForm) -> Estimate:
     """The limit from the plan's origin, if no mass at all ever gets far from there."""
     if len(plan.origin) > 1:
         raise AccuracyError("confinement is looked for from a single start only")
-    refinement = Refinement(plan, [kernel])
+    refinement = PanelRefinement(plan, [kernel])
     for margin in (3 * kernel.reach, 12 * kernel.reach):
         window = kernel.around(list(plan.origin), margin)
         grid = refinement.grid(refinement.first(window), ORDER)
         reached = breadth_first_order(grid.matrices[0], int(grid.weights(plan.origin).argmax()))[0]
         if not grid.leaks[0, :2, reached].any():
-            return refinement.estimate(window)
+            return refinement.answer(window)
     raise AccuracyError("the level can get far from its start")
 
 
@@ -57,7 +78,7 @@ def _far_cycle(plan: CycleMean, kernels: Sequence[HybridForm], side: int) -> Est
     ends = []
     for level in (side * 4**k for k in range(1, 8)):
         origin = {replace(state, level=level): weight for state, weight in plan.origin.items()}
-        value, radius = Refinement(replace(plan, origin=origin), kernels).on_one_level(level)
+        value, radius = PanelRefinement(replace(plan, origin=origin), kernels).on_one_level(level)
         ends.append([value - radius, value + radius])
         if len(ends) > 2 and (spread := np.ptp(ends[-3:])) <= 1e-12:
             return around(value, 4 * spread + 1e-15)

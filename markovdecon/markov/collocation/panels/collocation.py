@@ -21,7 +21,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from markovdecon.errors import AccuracyError
 from markovdecon.markov.collocation.panels.features import kernel_steepness, steepness_of, unintegrated
 from markovdecon.markov.collocation.panels.form import HybridForm
-from markovdecon.markov.collocation.panels.mesh import Mesh, Projection
+from markovdecon.markov.collocation.panels.mesh import PanelMesh, Projection
 from markovdecon.markov.collocation.panels.outcomes import (
     States,
     amount_on_arrays,
@@ -29,7 +29,7 @@ from markovdecon.markov.collocation.panels.outcomes import (
     in_each_phase,
 )
 from markovdecon.markov.collocation.panels.preimages import preimages
-from markovdecon.markov.collocation.panels.rows import Quadrature, Rows, rows_at
+from markovdecon.markov.collocation.panels.rows import NoiseRule, PanelRows, rows_at
 from markovdecon.markov.description.space import State
 from markovdecon.markov.graphs import closed_classes
 from markovdecon.markov.grids import Origin, stands_still
@@ -67,7 +67,7 @@ class Collocation:
         self,
         kernels: Sequence[HybridForm],
         window: Block,
-        mesh: Mesh,
+        mesh: PanelMesh,
         floor: float,
         only: Origin | None = None,
     ) -> None:
@@ -111,21 +111,21 @@ class Collocation:
         columns = local.indices + np.repeat(self.layers_of(states) * self.mesh.size, self.mesh.order)
         return sparse.csr_array((local.data, columns, local.indptr), (local.shape[0], self.size))
 
-    def step_from(self, kernel: int, states: States, rule: Quadrature | None = None) -> Rows:
+    def step_from(self, kernel: int, states: States, rule: NoiseRule | None = None) -> PanelRows:
         noise = self.kernels[kernel].noise
-        rule = rule or Quadrature(noise, noise.cells(self.floor), max(self.mesh.order, 10))
+        rule = rule or NoiseRule(noise, noise.cells(self.floor), max(self.mesh.order, 10))
         return rows_at(self.kernels[kernel], self.chart, self.mesh, self.window, rule, states)
 
-    def _rows_of(self, kernel: int, nodes: np.ndarray) -> Rows:
+    def _rows_of(self, kernel: int, nodes: np.ndarray) -> PanelRows:
         """Collocation at some nodes. The other rows are empty."""
         layers, places = np.divmod(nodes, self.mesh.size)
         found = self.step_from(kernel, self.states(layers, self.mesh.nodes()[places]))
         lengths, leaks = np.zeros(self.size + 1, dtype=np.int32), np.zeros((3, self.size))
         lengths[nodes + 1], leaks[:, nodes] = np.diff(found.matrix.indptr), found.leaks
         packed = found.matrix.data, found.matrix.indices, np.cumsum(lengths, dtype=np.int32)
-        return Rows(sparse.csr_array(packed, (self.size, self.size)), leaks)
+        return PanelRows(sparse.csr_array(packed, (self.size, self.size)), leaks)
 
-    def _all_rows(self, kernel: int) -> Rows:
+    def _all_rows(self, kernel: int) -> PanelRows:
         cells, left, right = self._pieces(kernel)
         if not len(cells):
             return self._rows_of(kernel, np.arange(self.size))
@@ -137,7 +137,7 @@ class Collocation:
             self._rows_of(kernel, np.flatnonzero(~projected)),
             self._projected(kernel, cells, left, right),
         )
-        return Rows(plain.matrix + rest.matrix.sorted_indices(), plain.leaks + rest.leaks)
+        return PanelRows(plain.matrix + rest.matrix.sorted_indices(), plain.leaks + rest.leaks)
 
     def _pieces(self, kernel: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The cells in which Pv may have a sharp feature, cut at those: each piece's cell and its ends."""
@@ -162,7 +162,7 @@ class Collocation:
         is_last = np.diff(cells, append=-1) != 0
         return cells, left, np.where(is_last, mesh.edges[cells % mesh.panels + 1], np.roll(left, -1))
 
-    def _projected(self, kernel: int, cells: np.ndarray, left: np.ndarray, right: np.ndarray) -> Rows:
+    def _projected(self, kernel: int, cells: np.ndarray, left: np.ndarray, right: np.ndarray) -> PanelRows:
         """Galerkin's rows for the cells that are in pieces. The nodes' polynomials are orthogonal."""
         mesh = self.mesh
         points, weights = gauss_points(left, right, mesh.order)
@@ -174,7 +174,7 @@ class Collocation:
         self.probes[kernel] = Probes(cells, left, step.matrix, interpolation)
         projection = sparse.csr_array(interpolation.T @ sparse.diags_array(weights.ravel()))
         projection.data /= np.repeat(projection.sum(axis=1), np.diff(projection.indptr))
-        return Rows(projection @ step.matrix, (abs(projection) @ step.leaks.T).T)
+        return PanelRows(projection @ step.matrix, (abs(projection) @ step.leaks.T).T)
 
     def weights(self, origin: Origin) -> np.ndarray:
         weights = np.zeros((self.window.size, len(self.phases), self.mesh.size))

@@ -15,7 +15,9 @@ from markovdecon.markov.spans import Block
 from markovdecon.symbolic.cells import polynomial_roots
 from markovdecon.symbolic.conditions import with_conditions
 
-_WALKERS, _STEPS, _MOST_LEVELS = 12, 10, 24
+# Short walks show only a plain drift. A weak one, or a core of many levels, is left to a proof.
+_PATHS, _STEPS, _MOST_LEVELS = 12, 10, 24
+# So far out, the formulas are as in their limit, and floats still resolve a step.
 _FAR_LEVEL = 2**20
 
 
@@ -27,13 +29,13 @@ class _Tendency(NamedTuple):
 
 
 def _walked(kernel: HybridForm, levels: np.ndarray, steps: int) -> States:
-    """Where walkers get to, from these levels, with memories and phases of all kinds."""
+    """Where paths get to, from these levels, with memories and phases of all kinds."""
     count, chart, rng = len(levels), kernel.chart, np.random.default_rng(0)
-    coordinates = chart.coordinate_of(np.resize(kernel.spaced(_WALKERS), count))
-    walkers = States(coordinates, levels.astype(float), np.arange(count) % len(kernel.phases))
+    coordinates = chart.coordinate_of(np.resize(kernel.spaced(_PATHS), count))
+    paths = States(coordinates, levels.astype(float), np.arange(count) % len(kernel.phases))
     for _ in range(steps):
-        walkers = take_step(kernel, chart, walkers, rng)
-    return walkers
+        paths = take_step(kernel, chart, paths, rng)
+    return paths
 
 
 def switching_levels(formulas: Iterable[sp.Basic], level: sp.Symbol) -> set[int]:
@@ -63,7 +65,7 @@ def seen_to_return(kernel: HybridForm) -> Block | None:
         return None
     ladder = np.unique(np.r_[np.round(6 * 1.15 ** np.arange(40)), 2.0 ** np.arange(11, 49, 2)])
     origin = np.concatenate([side * (levels.tail_start(side) - 1 + ladder) for side in levels.sides])
-    reached = _walked(kernel, np.repeat(origin, _WALKERS), _STEPS).levels.reshape(-1, _WALKERS).mean(axis=1)
+    reached = _walked(kernel, np.repeat(origin, _PATHS), _STEPS).levels.reshape(-1, _PATHS).mean(axis=1)
     outward = (reached - origin) * np.repeat(levels.sides, len(ladder))
     doubtful = origin[~(outward < -0.05 * _STEPS)]
     core = levels.clipped(int(doubtful.min(initial=0)), int(doubtful.max(initial=0)))
@@ -72,14 +74,14 @@ def seen_to_return(kernel: HybridForm) -> Block | None:
 
 def _tendency(kernel: HybridForm, side: int) -> _Tendency:
     count = len(kernel.phases)
-    settled = _walked(kernel, np.full(_WALKERS, side * (kernel.levels.tail_start(side) + _FAR_LEVEL)), _STEPS)
-    phases = np.repeat(np.arange(count), _WALKERS)
+    settled = _walked(kernel, np.full(_PATHS, side * (kernel.levels.tail_start(side) + _FAR_LEVEL)), _STEPS)
+    phases = np.repeat(np.arange(count), _PATHS)
     starts = States(np.tile(settled.coordinates, count), np.tile(settled.levels, count), phases)
     draws = kernel.noise.quantiles(16)((np.arange(256) + 0.5) / 256)
     tendency = _Tendency(np.zeros((count, count)), np.zeros(count))
     for outcome in outcomes(kernel, kernel.chart, starts):
         share = ((outcome.lower[:, None] < draws) & (draws <= outcome.upper[:, None])).mean(axis=1)
-        masses = np.bincount(phases[outcome.rows], outcome.weight * share / _WALKERS, count)
+        masses = np.bincount(phases[outcome.rows], outcome.weight * share / _PATHS, count)
         tendency.transitions[:, outcome.phase] += masses
         tendency.jumps[:] += outcome.jump * masses
     return tendency

@@ -7,7 +7,6 @@ exp(u), and log|u| for 1/u. So pieces are cut until all arguments look straight 
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +14,19 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from markovdecon.markov.collocation.panels.form import HybridForm
-from markovdecon.markov.collocation.panels.mesh import Mesh, Outline
+from markovdecon.markov.collocation.panels.mesh import Outline, PanelMesh
 from markovdecon.markov.collocation.panels.outcomes import as_float, charted
 from markovdecon.markov.spans import Block
 from markovdecon.symbolic.arrays import array_function
 from markovdecon.symbolic.charts import COORDINATE, Chart
 from markovdecon.symbolic.exponentials import Held, LogAddExp, Peak
+from markovdecon.symbolic.functions import SWITCHED, switches
 
 # What matters of an argument: its value, its order of magnitude, or its sign.
 _VALUE, _MAGNITUDE, _SIGN = range(3)
+# A steep piece is cut at every other sample, and so shrinks eightfold in a round.
 _SAMPLES = np.linspace(0, 1, 17)
+# More steep pieces than this are an oscillation, which no cuts would resolve.
 _MOST_STEEP_PIECES = 400
 # In nodes of a formula's tree. The shorter arguments inside a longer one are still scanned.
 _LONGEST_ARGUMENT = 250
@@ -32,13 +34,9 @@ _NOISE_CENTRE, _NOISE_SCALE = sp.symbols("_centre _scale", real=True)
 
 
 def _own_arguments(node: sp.Basic) -> Iterator[tuple[int, sp.Expr]]:
-    if isinstance(node, Relational):
-        if not node.has(sp.oo, -sp.oo):
-            yield _SIGN, node.lhs - node.rhs
-    elif isinstance(node, sp.Max | sp.Min):
-        yield from ((_SIGN, a - b) for a, b in combinations(node.args, 2))
-    elif isinstance(node, sp.Abs | sp.sign | sp.Heaviside):
-        yield _SIGN, node.args[0]
+    if isinstance(node, SWITCHED):
+        if not (isinstance(node, Relational) and node.has(sp.oo, -sp.oo)):
+            yield from ((_SIGN, switch) for switch in switches(node))
     elif isinstance(node, sp.log):
         yield _MAGNITUDE, node.args[0]
     elif isinstance(node, sp.Pow):
@@ -193,9 +191,9 @@ def _steep_pieces(
         parts = points[is_steep][wide, ::2]
         cuts.append(parts.ravel())
         pieces = np.c_[parts[:, :-1].ravel(), parts[:, 1:].ravel()]
-    switches = _sharpest(changes)
-    radii = _rounding_radii(switches, lambda t: sampled(t)[kinds == _SIGN]) if len(switches) else switches
-    return Steepness(np.unique(np.concatenate(cuts)), np.concatenate(singular), switches, radii)
+    places = _sharpest(changes)
+    radii = _rounding_radii(places, lambda t: sampled(t)[kinds == _SIGN]) if len(places) else places
+    return Steepness(np.unique(np.concatenate(cuts)), np.concatenate(singular), places, radii)
 
 
 def _constants(kernel: HybridForm) -> tuple[tuple[sp.Symbol, float], ...]:
@@ -211,7 +209,7 @@ def steepness_of(
 
 
 def unintegrated(
-    function: Callable[[np.ndarray], np.ndarray], singular: np.ndarray, mesh: Mesh
+    function: Callable[[np.ndarray], np.ndarray], singular: np.ndarray, mesh: PanelMesh
 ) -> np.ndarray:
     """By level and panel, what the singular pieces may add to a function's mean: ∞ at a pole like 1/x.
 

@@ -33,7 +33,7 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Attempt:
+class PanelAttempt:
     grid: Collocation
     reading: Reading
     stages: list[Stage]
@@ -144,7 +144,7 @@ def _rounding(stage: Stage, before: np.ndarray) -> float:
     return 2 * imbalance + 100 * EPSILON * (np.abs(stage.weights) @ np.abs(before))
 
 
-def gauged(plan: Plan, grid: Collocation) -> Attempt:
+def gauged(plan: Plan, grid: Collocation) -> PanelAttempt:
     """The plan's answer on the grid."""
     reading, stages = _read(plan, grid)
     may_be_singular = _may_be_singular(grid, reading)
@@ -164,7 +164,7 @@ def gauged(plan: Plan, grid: Collocation) -> Attempt:
     rounding += 4 * sum(grid.mesh.misplaced(term.weights, term.values) for term in tally.terms)
     height = max(np.abs(term.values).max() for term in tally.terms) or 1.0
     leaks = height * sum(leak @ visits for leak, visits in zip(grid.leaks, reading.visits, strict=True))
-    return Attempt(
+    return PanelAttempt(
         grid,
         reading,
         stages,

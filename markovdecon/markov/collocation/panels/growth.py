@@ -17,7 +17,7 @@ from markovdecon.intervals.balls import ball_function
 from markovdecon.intervals.precision import working_precision
 from markovdecon.markov.collocation.panels.collocation import Collocation
 from markovdecon.markov.collocation.panels.far_field import switching_levels
-from markovdecon.markov.collocation.panels.gauges import Attempt
+from markovdecon.markov.collocation.panels.gauges import PanelAttempt
 from markovdecon.markov.collocation.panels.outcomes import in_each_phase, on_arrays
 from markovdecon.markov.grids import long_run
 from markovdecon.markov.plans import Plan
@@ -64,7 +64,7 @@ def _far_decay(grid: Collocation, kernel: int, side: int) -> float:
     return max(rates)
 
 
-def beyond_window(plan: Plan, attempt: Attempt, side: int) -> float:
+def beyond_window(plan: Plan, attempt: PanelAttempt, side: int) -> float:
     """What levels on one side may add, beside what their mass would if the functions did not grow there."""
     grid, kernel, reach = attempt.grid, attempt.grid.kernels[0], max(k.reach for k in attempt.grid.kernels)
     formulas = {formula for function in plan.functions for formula in in_each_phase(sp.S(function), kernel)}

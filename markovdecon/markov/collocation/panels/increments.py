@@ -4,6 +4,7 @@ import heapq
 from collections.abc import Iterator
 from functools import cache, reduce
 from itertools import count, product
+from typing import cast
 
 import sympy as sp
 from flint import arb
@@ -25,6 +26,7 @@ from markovdecon.symbolic.exact import indicator
 from markovdecon.symbolic.exponentials import factored
 from markovdecon.symbolic.regions import Region, partition
 
+# For each phase. A bound that is still too weak after so many bisections seldom gets there.
 _MOST_BOXES = 300
 _NEXT = sp.Dummy("next", real=True)
 
@@ -152,7 +154,7 @@ class HybridIncrements(Increments):
 
     @classmethod
     def linear_templates(cls, process: DescribedForm) -> Iterator[sp.Expr]:
-        assert isinstance(process, HybridForm)
+        process = cast("HybridForm", process)
         (bottom, top), half, level = process.interval, sp.S.Half, process.level
         share = (process.memory - bottom) / (top - bottom)
         distance = 4 * abs(level) + 4 * balancing_offset(process)

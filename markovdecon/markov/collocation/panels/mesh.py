@@ -45,7 +45,7 @@ class Projection(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class PanelMesh:
     """Panels between ``edges`` with ``order`` Gauss nodes each, followed by single ``points``.
 
     The points hold mass that sits exactly on them: a start, an atom, or an end of the interval.
@@ -56,7 +56,7 @@ class Mesh:
     points: np.ndarray
     outline: Outline = ()
     # Where an edge stands for a switch: an interval, one a row, that holds the true one.
-    blurs: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    brackets: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
 
     @property
     def panels(self) -> int:
@@ -125,11 +125,11 @@ class Mesh:
         return Projection(np.c_[values, function(self.points[None])[:, 0]], deviations, errors / widths)
 
     def misplaced(self, weights: np.ndarray, values: np.ndarray) -> float:
-        """By how much a function's mean may change if each of its jumps lies elsewhere in its blur."""
-        before, after = (self.panel_at(ends) for ends in self.blurs.T)
+        """By how much a function's mean may change if each of its jumps lies elsewhere in its bracket."""
+        before, after = (self.panel_at(ends) for ends in self.brackets.T)
         densities, nodes = self.masses(weights) / np.diff(self.edges), self.by_panel(values)
         jumps = np.abs(nodes[:, after, 0] - nodes[:, before, -1]) * (before != after)
-        crossing = np.maximum(densities[:, before], densities[:, after]) * np.diff(self.blurs)[:, 0]
+        crossing = np.maximum(densities[:, before], densities[:, after]) * np.diff(self.brackets)[:, 0]
         return float((crossing * jumps).sum())
 
     def tails(self, values: np.ndarray) -> np.ndarray:

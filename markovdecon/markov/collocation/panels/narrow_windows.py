@@ -12,7 +12,7 @@ import sympy as sp
 
 from markovdecon.intervals.precise import precise_values
 from markovdecon.markov.collocation.panels.form import HybridForm
-from markovdecon.markov.collocation.panels.outcomes import Outcome, charted
+from markovdecon.markov.collocation.panels.outcomes import BranchOutcome, charted
 from markovdecon.markov.description.noise import Noise, has_cases
 from markovdecon.symbolic.charts import COORDINATE, Chart
 from markovdecon.symbolic.exponentials import Held
@@ -38,7 +38,7 @@ def _length_in_support(noise: Noise, cells: np.ndarray, lower: np.ndarray, upper
     return overlaps[:, is_live].clip(min=0).sum(axis=1)
 
 
-def with_narrow_windows_open(outcome: Outcome, cells: np.ndarray) -> tuple[Outcome, np.ndarray]:
+def with_narrow_windows_open(outcome: BranchOutcome, cells: np.ndarray) -> tuple[BranchOutcome, np.ndarray]:
     """The outcome with no window closed by rounding, and each narrow window's mass. The others' is NaN."""
     first, last, _ = outcome.formulas
     kernel, shifts, masses = first.kernel, outcome.states[2], np.full(len(outcome.rows), np.nan)

@@ -146,7 +146,7 @@ def _branches(kernel: HybridForm, chart: Chart) -> list[_Branch]:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class BranchOutcome:
     """One branch of one move, at those of many states where it can happen. The limits are the noise's."""
 
     move: int
@@ -172,7 +172,7 @@ class Outcome:
         return self.formulas[2]
 
 
-def outcomes(kernel: HybridForm, chart: Chart, states: States) -> Iterator[Outcome]:
+def outcomes(kernel: HybridForm, chart: Chart, states: States) -> Iterator[BranchOutcome]:
     """What can follow each of the states."""
     t, d, phases = states
 
@@ -191,7 +191,7 @@ def outcomes(kernel: HybridForm, chart: Chart, states: States) -> Iterator[Outco
             rows = rows[at(guard)[rows] == 1] if len(rows) else rows
         if len(rows):
             shift = at(branch.shift)[rows]
-            yield Outcome(
+            yield BranchOutcome(
                 branch.move,
                 rows,
                 at(branch.probability)[rows],
@@ -205,15 +205,15 @@ def outcomes(kernel: HybridForm, chart: Chart, states: States) -> Iterator[Outco
             )
 
 
-def take_step(kernel: HybridForm, chart: Chart, walkers: States, rng: np.random.Generator) -> States:
-    """Where each of many independent walkers is one step later."""
-    count = len(walkers.levels)
+def take_step(kernel: HybridForm, chart: Chart, paths: States, rng: np.random.Generator) -> States:
+    """Where each of many independent paths is one step later."""
+    count = len(paths.levels)
     noise = kernel.noise.quantiles(64)(rng.random(count))
-    found, weights = list(outcomes(kernel, chart, walkers)), np.zeros((len(kernel.moves), count))
+    found, weights = list(outcomes(kernel, chart, paths)), np.zeros((len(kernel.moves), count))
     for outcome in found:
         weights[outcome.move, outcome.rows] = outcome.weight
     chosen = (np.cumsum(weights, axis=0) < rng.random(count)).sum(axis=0)
-    after = States(*(part.copy() for part in walkers))
+    after = States(*(part.copy() for part in paths))
     for outcome in found:
         drawn, is_chosen = noise[outcome.rows], chosen[outcome.rows] == outcome.move
         if len(index := np.flatnonzero(is_chosen & (outcome.lower < drawn) & (drawn <= outcome.upper))):
@@ -224,13 +224,13 @@ def take_step(kernel: HybridForm, chart: Chart, walkers: States, rng: np.random.
 
 
 def pooled(
-    found: Iterable[Outcome], level: sp.Symbol
-) -> Iterator[tuple[Outcome, list[tuple[Outcome, np.ndarray]]]]:
+    found: Iterable[BranchOutcome], level: sp.Symbol
+) -> Iterator[tuple[BranchOutcome, list[tuple[BranchOutcome, np.ndarray]]]]:
     """Each distinct law of the next memory once, with the outcomes that have it and their indices into it.
 
     Moves that differ only in their shift repeat one another's laws on other levels.
     """
-    groups: dict[tuple[Formula, ...], list[Outcome]] = {}
+    groups: dict[tuple[Formula, ...], list[BranchOutcome]] = {}
     for outcome in found:
         groups.setdefault(outcome.formulas, []).append(outcome)
     for formulas, group in groups.items():

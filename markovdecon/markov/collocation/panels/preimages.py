@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovdecon.markov.collocation.panels.form import HybridForm
-from markovdecon.markov.collocation.panels.outcomes import Outcome, States, outcomes
+from markovdecon.markov.collocation.panels.outcomes import BranchOutcome, States, outcomes
 from markovdecon.markov.quadrature import crossings
 from markovdecon.symbolic.charts import Chart
 
@@ -44,7 +44,7 @@ def preimages(
     return Preimages(*everywhere, concentrated)
 
 
-def _concentrated_spans(outcome: Outcome, draws: np.ndarray, support: np.ndarray) -> np.ndarray:
+def _concentrated_spans(outcome: BranchOutcome, draws: np.ndarray, support: np.ndarray) -> np.ndarray:
     """The spans between scanned states over which the memory moves the landing far more than noise does."""
     lower, upper = np.maximum(outcome.lower, support[0]), np.minimum(outcome.upper, support[1])
     is_span = (np.diff(outcome.rows) == 1) & (outcome.rows[1:] % len(_SCAN) > 0)
@@ -59,7 +59,7 @@ def _concentrated_spans(outcome: Outcome, draws: np.ndarray, support: np.ndarray
 
 
 def _passages(
-    outcome: Outcome, spans: np.ndarray, draw: float, targets: np.ndarray
+    outcome: BranchOutcome, spans: np.ndarray, draw: float, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where in the spans the landing passes a target, with the noise as near to ``draw`` as it can be."""
     t, d, shift = outcome.states

@@ -13,14 +13,15 @@ from markovdecon.compiled.jitting import jit
 from markovdecon.compiled.scratch import scratch
 from markovdecon.errors import InputError
 from markovdecon.markov.collocation.panels.form import HybridForm
-from markovdecon.markov.collocation.panels.mesh import Mesh, to_chebyshev
+from markovdecon.markov.collocation.panels.mesh import PanelMesh, to_chebyshev
 from markovdecon.markov.collocation.panels.narrow_windows import with_narrow_windows_open
-from markovdecon.markov.collocation.panels.outcomes import Outcome, States, at_state, outcomes, pooled
+from markovdecon.markov.collocation.panels.outcomes import BranchOutcome, States, at_state, outcomes, pooled
 from markovdecon.markov.description.noise import Noise
 from markovdecon.markov.quadrature import crossings, gauss_points
 from markovdecon.markov.spans import Block
 from markovdecon.symbolic.charts import Chart
 
+# This keeps the arrays by state and cell of the noise to some tens of megabytes.
 _STATES_AT_ONCE = 20_000
 # Few enough for their arrays to stay in the processor's cache.
 _PIECES_AT_ONCE = 2048
@@ -30,7 +31,7 @@ class MemoryOutside(InputError):
     """A move takes the memory out of its interval."""
 
 
-class Quadrature(NamedTuple):
+class NoiseRule(NamedTuple):
     """Gauss's rule of some ``order`` on the ``cells`` of a noise."""
 
     noise: Noise
@@ -46,7 +47,7 @@ class Pieces(NamedTuple):
     right: np.ndarray
 
 
-class Landing(NamedTuple):
+class LandingWeights(NamedTuple):
     """From each state: the next coordinate's weights on a mesh, their sum, and the part beyond the mesh."""
 
     weights: sparse.csr_array
@@ -54,14 +55,14 @@ class Landing(NamedTuple):
     beyond: np.ndarray
 
 
-class Rows(NamedTuple):
+class PanelRows(NamedTuple):
     """The weights on all the nodes, and the mass that leaves below, above, and beyond the mesh."""
 
     matrix: sparse.csr_array
     leaks: np.ndarray
 
 
-def _pieces(outcome: Outcome, cells: np.ndarray) -> Pieces:
+def _pieces(outcome: BranchOutcome, cells: np.ndarray) -> Pieces:
     """The noise's cells, cut to each state's limits."""
     left = np.maximum(cells[:-1], outcome.lower[:, None])
     right = np.minimum(cells[1:], outcome.upper[:, None])
@@ -69,7 +70,7 @@ def _pieces(outcome: Outcome, cells: np.ndarray) -> Pieces:
     return Pieces(state, left[state, cell], right[state, cell])
 
 
-def _cut_at_edges(outcome: Outcome, pieces: Pieces, edges: np.ndarray) -> Pieces:
+def _cut_at_edges(outcome: BranchOutcome, pieces: Pieces, edges: np.ndarray) -> Pieces:
     """Cut the pieces further, where the next coordinate crosses from one panel to another."""
     piece, cuts = crossings(lambda i, x: outcome.target(pieces.state[i], x), pieces.left, pieces.right, edges)
     copies = 1 + np.bincount(piece, minlength=len(pieces.state))
@@ -80,7 +81,7 @@ def _cut_at_edges(outcome: Outcome, pieces: Pieces, edges: np.ndarray) -> Pieces
 
 
 def _beyond_mesh(
-    outcome: Outcome, state: np.ndarray, reached: np.ndarray, chart: Chart, mesh: Mesh
+    outcome: BranchOutcome, state: np.ndarray, reached: np.ndarray, chart: Chart, mesh: PanelMesh
 ) -> np.ndarray:
     """Which landings are outside the mesh. Unless it is one of log-odds, none may be."""
     outside = ~((reached >= mesh.edges[0] - 1e-12) & (reached <= mesh.edges[-1] + 1e-12))
@@ -93,13 +94,13 @@ def _beyond_mesh(
     return outside
 
 
-def _noise_masses(rule: Quadrature, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _noise_masses(rule: NoiseRule, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     draws, masses = gauss_points(left, right, rule.order)
     masses *= rule.noise.density_at(draws)
     return draws, masses
 
 
-def _masses_between(rule: Quadrature, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def _masses_between(rule: NoiseRule, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """The noise's mass between limits, as a sum of positive terms, so that a small one keeps its digits."""
     cells = rule.cells
     lower, upper = np.where(lower < upper, [lower, upper], 0).clip(cells[0], cells[-1])
@@ -115,7 +116,7 @@ def _masses_between(rule: Quadrature, lower: np.ndarray, upper: np.ndarray) -> n
     return np.where(lower < upper, head + tail + between * (first < last), 0)
 
 
-def _atom_landing(outcome: Outcome, rule: Quadrature, chart: Chart, mesh: Mesh) -> Landing:
+def _atom_landing(outcome: BranchOutcome, rule: NoiseRule, chart: Chart, mesh: PanelMesh) -> LandingWeights:
     """The landing of a branch whose next memory does not use the noise."""
     masses, reached = _masses_between(rule, outcome.lower, outcome.upper), np.zeros(len(outcome.rows))
     state, beyond = np.flatnonzero(masses), np.zeros(len(masses))
@@ -123,14 +124,14 @@ def _atom_landing(outcome: Outcome, rule: Quadrature, chart: Chart, mesh: Mesh) 
     beyond[state] = masses[state] * _beyond_mesh(outcome, state, reached[state, None], chart, mesh)[:, 0]
     weights = mesh.interpolation(reached)
     weights.data *= np.repeat(masses, mesh.order)
-    return Landing(weights, masses, beyond)
+    return LandingWeights(weights, masses, beyond)
 
 
-def _spread_landing(outcome: Outcome, rule: Quadrature, chart: Chart, mesh: Mesh) -> Landing:
+def _spread_landing(outcome: BranchOutcome, rule: NoiseRule, chart: Chart, mesh: PanelMesh) -> LandingWeights:
     """The landing of a branch whose next memory uses the noise."""
     pieces, count = _cut_at_edges(outcome, _pieces(outcome, rule.cells), mesh.edges), len(outcome.rows)
     beyond, runs, entries = np.zeros(count), [np.zeros((0, 2), dtype=np.int32)], [np.zeros((0, mesh.order))]
-    room = scratch("moments", _PIECES_AT_ONCE * rule.order * mesh.order).reshape(-1, mesh.order)
+    moments = scratch("moments", _PIECES_AT_ONCE * rule.order * mesh.order).reshape(-1, mesh.order)
     for first in range(0, len(pieces.state), _PIECES_AT_ONCE):
         state, left, right = (part[first : first + _PIECES_AT_ONCE] for part in pieces)
         draws, mass = _noise_masses(rule, left, right)
@@ -138,13 +139,13 @@ def _spread_landing(outcome: Outcome, rule: Quadrature, chart: Chart, mesh: Mesh
         if not (reached.min() >= mesh.edges[0] and reached.max() <= mesh.edges[-1]):
             outside = _beyond_mesh(outcome, state, reached, chart, mesh)
             beyond += np.bincount(state, np.einsum("pq,pq->p", mass, outside), count)
-        runs.append(_chebyshev_moments(state, reached, mass, mesh.edges, room))
-        entries.append(room[: len(runs[-1])] @ to_chebyshev(mesh.order))
+        runs.append(_chebyshev_moments(state, reached, mass, mesh.edges, moments))
+        entries.append(moments[: len(runs[-1])] @ to_chebyshev(mesh.order))
     states, panels = np.concatenate(runs).T
     columns = (panels * mesh.order)[:, None] + np.arange(mesh.order, dtype=np.int32)
     starts = mesh.order * np.searchsorted(states, np.arange(count + 1)).astype(np.int32)
     weights = sparse.csr_array((np.concatenate(entries).ravel(), columns.ravel(), starts), (count, mesh.size))
-    return Landing(weights, weights @ np.ones(mesh.size), beyond)
+    return LandingWeights(weights, weights @ np.ones(mesh.size), beyond)
 
 
 @jit
@@ -199,7 +200,7 @@ def _sum_rows(
                 column = shift + columns[j]
                 sums[np.uint64(column)] += factor * entries[j]
                 low, high = min(low, column), max(high, column)
-            # Spent terms make room for the spans of their columns, which are kept in order.
+            # Spent terms make moments for the spans of their columns, which are kept in order.
             rank = end
             while rank > first and terms[rank - 1, 1] > low:
                 terms[rank, 1], terms[rank, 2], rank = terms[rank - 1, 1], terms[rank - 1, 2], rank - 1
@@ -228,14 +229,14 @@ def _assembled(
     return sparse.csr_array((entries[: starts[-1]], columns[: starts[-1]], starts), shape)
 
 
-def landing_of(outcome: Outcome, rule: Quadrature, chart: Chart, mesh: Mesh) -> Landing:
+def landing_of(outcome: BranchOutcome, rule: NoiseRule, chart: Chart, mesh: PanelMesh) -> LandingWeights:
     outcome, true_masses = with_narrow_windows_open(outcome, rule.cells)
     landing = (_atom_landing if outcome.is_atom else _spread_landing)(outcome, rule, chart, mesh)
     if not (is_known := ~np.isnan(true_masses) & (landing.masses > 0)).any():
         return landing
     factors = np.divide(true_masses, landing.masses, out=np.ones(len(is_known)), where=is_known)
     landing.weights.data *= np.repeat(factors, np.diff(landing.weights.indptr))
-    return Landing(landing.weights, landing.masses * factors, landing.beyond * factors)
+    return LandingWeights(landing.weights, landing.masses * factors, landing.beyond * factors)
 
 
 def require_whole_mass(total: np.ndarray, chart: Chart, states: States) -> None:
@@ -245,14 +246,16 @@ def require_whole_mass(total: np.ndarray, chart: Chart, states: States) -> None:
 
 
 def rows_at(
-    kernel: HybridForm, chart: Chart, mesh: Mesh, window: Block, rule: Quadrature, states: States
-) -> Rows:
+    kernel: HybridForm, chart: Chart, mesh: PanelMesh, window: Block, rule: NoiseRule, states: States
+) -> PanelRows:
     """A jump out of the window stops at its last level. Nodes are ordered by level, phase and coordinate."""
     count, phases = len(states.levels), len(kernel.phases)
     if count > _STATES_AT_ONCE:
         halves = (slice(count // 2), slice(count // 2, None))
         first, second = (rows_at(kernel, chart, mesh, window, rule, states.pick(half)) for half in halves)
-        return Rows(sparse.vstack([first.matrix, second.matrix], "csr"), np.c_[first.leaks, second.leaks])
+        return PanelRows(
+            sparse.vstack([first.matrix, second.matrix], "csr"), np.c_[first.leaks, second.leaks]
+        )
     leaks, total = np.zeros((3, count)), np.zeros(count)
     landings, terms, factors = list[sparse.csr_array](), [], []
     for distinct, group in pooled(outcomes(kernel, chart, states), kernel.level):
@@ -269,4 +272,4 @@ def rows_at(
             factors.append(outcome.weight)
     require_whole_mass(total, chart, states)
     shape = count, window.size * phases * mesh.size
-    return Rows(_assembled(landings, np.concatenate(terms), np.concatenate(factors), shape), leaks)
+    return PanelRows(_assembled(landings, np.concatenate(terms), np.concatenate(factors), shape), leaks)

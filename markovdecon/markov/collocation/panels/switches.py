@@ -14,6 +14,7 @@ from markovdecon.markov.collocation.panels.outcomes import States, common_chart,
 from markovdecon.markov.collocation.panels.preimages import preimages
 from markovdecon.markov.spans import Block
 from markovdecon.symbolic.cells import cells
+from markovdecon.symbolic.functions import SWITCHED
 
 # More than this many would crowd the mesh, so refinement is left to find those that matter.
 _MOST_SCANNED, _MOST_PREIMAGES = 32, 8
@@ -23,7 +24,7 @@ class Switches(NamedTuple):
     """Coordinates, and the small intervals, one a row, within which floats leave their true places."""
 
     places: np.ndarray
-    blurs: np.ndarray
+    brackets: np.ndarray
 
 
 def with_marks(edges: np.ndarray, marks: np.ndarray) -> np.ndarray:
@@ -47,10 +48,10 @@ def switches(
     scans += [kernel_steepness(kernel, chart, window, tuple(outline)) for kernel in kernels]
     found = _joined(found, np.concatenate([scan.switches for scan in scans]), _MOST_SCANNED, outline)
     places = _joined(found, _leading_to(found, kernels, window, outline), _MOST_PREIMAGES, outline)
-    return Switches(places, _blurs(found, scans, kernels, outline))
+    return Switches(places, _brackets(found, scans, kernels, outline))
 
 
-def _blurs(
+def _brackets(
     places: np.ndarray, scans: list[Steepness], kernels: Sequence[HybridForm], edges: np.ndarray
 ) -> np.ndarray:
     """A place is known to a few roundings, and the noise that leads there to a rounding of the interval."""
@@ -87,7 +88,7 @@ def _joined(known: np.ndarray, more: np.ndarray, most: int, edges: np.ndarray) -
 
 @lru_cache(maxsize=64)
 def _kinks(function: sp.Expr) -> set[sp.Basic]:
-    return function.atoms(Relational, sp.Abs, sp.Max, sp.Min, sp.sign, sp.Heaviside)
+    return function.atoms(*SWITCHED)
 
 
 @lru_cache(maxsize=64)

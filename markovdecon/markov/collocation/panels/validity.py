@@ -6,9 +6,9 @@ import sympy as sp
 from markovdecon.errors import InputError
 from markovdecon.markov.collocation.panels.far_field import switching_levels
 from markovdecon.markov.collocation.panels.form import HybridForm
-from markovdecon.markov.collocation.panels.mesh import Mesh
+from markovdecon.markov.collocation.panels.mesh import PanelMesh
 from markovdecon.markov.collocation.panels.outcomes import States, at_state, on_arrays, outcomes, pooled
-from markovdecon.markov.collocation.panels.rows import Quadrature, landing_of, require_whole_mass
+from markovdecon.markov.collocation.panels.rows import NoiseRule, landing_of, require_whole_mass
 from markovdecon.symbolic.cells import cells
 
 _LADDER = np.unique(np.r_[np.arange(65), np.round(1.5 ** np.arange(10, 35))])
@@ -44,8 +44,10 @@ def _where_defined(kernel: HybridForm, states: States) -> States:
 def check_moves(kernel: HybridForm) -> None:
     """Refuse a kernel that loses or gains mass, or leaves its state space."""
     chart, states = kernel.chart, _where_defined(kernel, _sample(kernel))
-    mesh = Mesh(np.array([-1.0, 1.0]) if chart.log_odds else kernel.spaced(2), 2, np.array([-np.inf, np.inf]))
-    rule, total = Quadrature(kernel.noise, kernel.noise.cells(1e-14), 8), np.zeros(len(states.levels))
+    mesh = PanelMesh(
+        np.array([-1.0, 1.0]) if chart.log_odds else kernel.spaced(2), 2, np.array([-np.inf, np.inf])
+    )
+    rule, total = NoiseRule(kernel.noise, kernel.noise.cells(1e-14), 8), np.zeros(len(states.levels))
     lowest = -np.inf if kernel.levels.lower is None else kernel.levels.lower
     highest = np.inf if kernel.levels.upper is None else kernel.levels.upper
     for distinct, group in pooled(outcomes(kernel, chart, states), kernel.level):

@@ -22,7 +22,7 @@ from markovdecon.markov.collocation.panels.collocation import Collocation
 from markovdecon.markov.collocation.panels.form import HybridForm
 from markovdecon.markov.collocation.panels.gauges import has_moving_atoms
 from markovdecon.markov.collocation.panels.increments import HybridIncrements
-from markovdecon.markov.collocation.panels.refinement import Refinement, core_levels
+from markovdecon.markov.collocation.panels.refinement import PanelRefinement, core_levels
 from markovdecon.markov.collocation.passage import on_boxes
 from markovdecon.markov.collocation.passage.question import Passage
 from markovdecon.markov.collocation.refinement import MayBeInfinite
@@ -141,7 +141,7 @@ class _OnPanels:
     def _solve(self, pays: sp.Expr, stops: sp.Expr, pays_at_stop: bool, window: Block) -> Estimate:
         has_tails = not self._kernel.noise.is_bounded()
         plan = _UntilStopped({self._start: 1.0}, NO_STEPS, (pays, stops), None, pays_at_stop, has_tails)
-        return Refinement(plan, [self._kernel]).estimate(window.joined(self._core or window))
+        return PanelRefinement(plan, [self._kernel]).answer(window.joined(self._core or window))
 
     def _race(self, tails: list[Tail], for_target: bool) -> Estimate:
         """The chance that the target comes before some tails, or that they come first."""
@@ -210,9 +210,9 @@ def _answer(kernel: HybridForm, question: Passage) -> Estimate:
         if question.within > _LONGEST_HORIZON:
             raise AccuracyError("the horizon is too long for panels")
         functions = question.target, question.target + question.avoiding
-        return Refinement(
+        return PanelRefinement(
             _Within({question.start: 1.0}, repeated(question.within), functions), [kernel]
-        ).estimate()
+        ).answer()
     search = _OnPanels(kernel, question)
     if not question.is_time:
         return search.probability()

@@ -15,10 +15,7 @@ from markovdecon.markov.collocation.passage.question import Passage
 from markovdecon.markov.collocation.refinement import LEAST_FLOOR
 from markovdecon.markov.description.process import Description, Transition
 from markovdecon.markov.description.space import RealCoordinate
-from markovdecon.markov.description.tuple_notation import TupleNotation
-from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.quadrature import gauss_points
-from markovdecon.markov.stepping.form import MapForm
 from markovdecon.symbolic.arrays import array_function
 from markovdecon.symbolic.exponentials import Held
 
@@ -91,12 +88,11 @@ def _without_idle(kernel: Description, question: Passage) -> tuple[Description, 
     return Description(space, moves, kernel.noise), question._replace(start=start)
 
 
-def simplified(form: DescribedForm, question: Passage) -> tuple[DescribedForm, Passage]:
+def simplified(description: Description, question: Passage) -> tuple[Description, Passage]:
     """A process and a question that have the same answer."""
-    given = form.description.substituted()
+    given = description.substituted()
     kernel, question = _without_idle(given, question)
     for axis in range(len(kernel.space.real)):
         kernel, question = _in_logarithms(kernel, question, axis)
-    if (kernel.space, kernel.moves) == (given.space, given.moves):
-        return form, question
-    return MapForm(kernel, TupleNotation.of(kernel.space, (), form.phases)), question
+    # The description's own values are kept apart if they can be, so that its machine code serves for all.
+    return description if (kernel.space, kernel.moves) == (given.space, given.moves) else kernel, question

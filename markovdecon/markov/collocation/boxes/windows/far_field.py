@@ -4,9 +4,10 @@ Short walks from a ladder of far states give quick evidence. Where they show no 
 sought, if the whole state is one real number.
 """
 
+from collections.abc import Iterable
 from contextlib import suppress
 from enum import Enum, auto
-from functools import cache
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,16 +17,18 @@ from flint import arb
 from markovdecon.errors import AnalysisError
 from markovdecon.intervals.precision import working_precision
 from markovdecon.markov.collocation.boxes.mesh import BoxMesh, Resolution
-from markovdecon.markov.collocation.passage.stopped import Stopped
-from markovdecon.markov.collocation.passage.window import Side, Window, Windows
+from markovdecon.markov.collocation.boxes.windows.process import StoppedProcess
+from markovdecon.markov.collocation.boxes.windows.window import Side, Window, Windows
 from markovdecon.markov.collocation.refinement import LEAST_FLOOR
+from markovdecon.markov.description.process import Description
+from markovdecon.markov.description.tuple_notation import TupleNotation
 from markovdecon.markov.drift import escape_by, tails_below
-from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.line import LineIncrements, as_line
 from markovdecon.markov.recurrence import departures, growing_templates, supermartingales
 from markovdecon.markov.spans import PROOF_BITS
 from markovdecon.markov.stepping.boxes import Layer, Split, Squash, Tree
 from markovdecon.markov.stepping.coordinates import LEVEL, LEVEL_SYMBOL, PHASE, REALS
+from markovdecon.markov.stepping.form import MapForm
 from markovdecon.markov.stepping.landings import quadrature
 from markovdecon.markov.stepping.operator import require_defined, rows_at
 from markovdecon.markov.stepping.steps import UndefinedStep
@@ -34,6 +37,8 @@ from markovdecon.symbolic.cells import polynomial_roots
 # In units of the first window. Near rungs are close, so that no well lies between two. Beyond the last, a
 # step would be lost in the rounding of the state.
 _LADDER = np.r_[1.2 ** np.arange(26), 2.0 ** np.arange(8, 33, 2)]
+# Out here only a step that explodes can be told. The cube of the last is still a float.
+_BEYOND_LADDER = (1e20, 1e40, 1e80)
 # Walks are lengthened until the drift shows. The longest see one of a fiftieth of a step's deviation.
 _LENGTHS = (32, 512, 8192)
 # From each start go pairs of antithetic paths, whose mean must be so many standard errors from 0.
@@ -63,9 +68,25 @@ class FarField(NamedTuple):
 class FarFields:
     """Those of each side, found when they are first needed. Far states keep the rest of ``visited`` ones."""
 
-    def __init__(self, form: DescribedForm, process: Stopped, windows: Windows, visited: np.ndarray) -> None:
-        self._form, self._process, self._windows, self._visited = form, process, windows, visited
+    def __init__(self, process: StoppedProcess, windows: Windows, visited: np.ndarray) -> None:
+        self._process, self._windows, self._visited = process, windows, visited
         self.of = cache(self._find)
+
+    @cached_property
+    def possible(self) -> np.ndarray:
+        """Some states that the process can get to."""
+        return np.r_[self._visited, self._process.possible_states()]
+
+    def is_reached(self, side: Side, start: float = -np.inf) -> bool:
+        """Whether the process can get so far past ``start`` that a Lyapunov function exceeds all it was."""
+        column, windows = side.column, self._windows
+        far = max(start, side.sign * windows.centre[column]) + windows.unit[column]
+        return bool((side.sign * self.possible[:, column] > far).any())
+
+    def way_out(self, sides: Iterable[Side]) -> Side | None:
+        """A side that the process can get to, and from which it takes an infinite mean time to return."""
+        slow = (side for side in sides if self.of(side).fate in (Fate.DEPARTS, Fate.NULL))
+        return next((side for side in slow if self.is_reached(side, self.of(side).start)), None)
 
     def fate(self, window: Window, side: Side) -> Fate:
         """What becomes of the paths that leave through a side of a window."""
@@ -78,11 +99,13 @@ class FarFields:
             return FarField(Fate.RETURNS, -np.inf)
         with suppress(UndefinedStep):
             seen = ladder.seen()
+            if seen.fate is Fate.RETURNS and (start := ladder.explosion()):
+                return FarField(Fate.DEPARTS if ladder.has_no_target() else Fate.UNKNOWN, start)
             if seen.fate is Fate.RETURNS or (seen.fate is Fate.DEPARTS and self._stays_away(ladder, side)):
                 return seen
-            if ladder.keeps_stopping():
+            if self._process.can_stop and ladder.keeps_stopping():
                 return FarField(Fate.RETURNS, -np.inf)
-        proved = _proved(self._form, side.sign)
+        proved = _proved(self._process.description, side.sign)
         if proved.fate in (Fate.NULL, Fate.DEPARTS) and not ladder.has_no_target():
             return FarField(Fate.RECURRENT if proved.fate is Fate.NULL else Fate.UNKNOWN, proved.start)
         return proved
@@ -96,8 +119,9 @@ class FarFields:
         return is_alike and all(x.has_no_way_back(by_far_side=False) for x in (ladder, other))
 
 
-def _proved(form: DescribedForm, sign: int) -> FarField:
-    line = as_line(form)
+@lru_cache(maxsize=32)
+def _proved(description: Description, sign: int) -> FarField:
+    line = as_line(MapForm(description, TupleNotation.of(description.space, (), description.phases)))
     if line is None or sign not in line.levels.sides:
         return FarField(Fate.UNKNOWN, np.inf)
     with working_precision(PROOF_BITS), suppress(AnalysisError):
@@ -120,7 +144,7 @@ def _proved(form: DescribedForm, sign: int) -> FarField:
 class _Ladder:
     """``places`` are rising values of the side's coordinate times its sign."""
 
-    def __init__(self, process: Stopped, windows: Windows, side: Side, visited: np.ndarray) -> None:
+    def __init__(self, process: StoppedProcess, windows: Windows, side: Side, visited: np.ndarray) -> None:
         self._process, self._windows, self._side = process, windows, side
         coordinates, (column, sign) = process.steps.coordinates, side
         phases = np.unique(np.linspace(0, len(coordinates.phases) - 1, 8).round())
@@ -175,10 +199,19 @@ class _Ladder:
                     return FarField(fate, next(unlike, -np.inf))
         return FarField(Fate.UNKNOWN, np.inf)
 
+    def explosion(self) -> float | None:
+        """A place beyond the ladder from which every step explodes, as when a tiny cube takes over."""
+        for place in () if self._is_bounded or self._side.column == LEVEL else _BEYOND_LADDER:
+            starts = np.repeat(self._rung(place), _PAIRS, axis=0)
+            with suppress(UndefinedStep):
+                after = self._process.paths(starts, np.random.default_rng(0).random((len(starts), 1, 2)))
+                if (np.abs(after[:, 1, self._side.column]) > 1e6 * place).all():
+                    return place
+        return None
+
     def has_no_target(self) -> bool:
         """Whether the target misses the last rungs, whatever the other coordinates are."""
-        space, (column, sign) = self._process.description.space, self._side
-        symbol = space.symbols[-1] if column == LEVEL else space.real[column - REALS].symbol
+        symbol, sign = self._windows.symbol(self._side), self._side.sign
         target = self._process.target
         return all(target.subs(symbol, sp.Rational(sign * place)) == 0 for place in self.places[-3:])
 
@@ -204,7 +237,7 @@ class _Ladder:
 
         No walk would see a rare reset, or a claim with a heavy tail.
         """
-        if self._is_bounded or not self.has_no_target():
+        if self._is_bounded or not (self.has_no_target() and self._process.steps.is_integrable):
             return False
         near, far = (
             self._leaps(place)[: 2 + by_far_side].sum(axis=0).max() * (place - self.places[0])

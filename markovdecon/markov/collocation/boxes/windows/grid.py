@@ -1,4 +1,4 @@
-"""A stopped process as a matrix on the boxes of a window.
+"""A process, which may be stopped, as a matrix on the boxes of a window.
 
 The nodes are Chebyshev's extrema, which include the faces of each box. So a box is joined to its neighbours
 however short the steps are. From Gauss's nodes, a short step would never leave the box.
@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from markovdecon.markov.collocation.boxes.mesh import BoxMesh
-from markovdecon.markov.collocation.passage.stopped import Stopped
-from markovdecon.markov.collocation.passage.window import Side, Window
+from markovdecon.markov.collocation.boxes.windows.process import StoppedProcess
+from markovdecon.markov.collocation.boxes.windows.window import Side, Window
 from markovdecon.markov.stepping.boxes import places
 from markovdecon.markov.stepping.coordinates import LEVEL
 from markovdecon.markov.stepping.landings import quadrature
@@ -28,21 +28,22 @@ _INSIDE = 1 - 1e-11
 _NEAR_FACES = np.array([1e-3, 1e-5, 1e-7, 1e-9])
 
 
-class Step(NamedTuple):
-    """From some states: the weights on the nodes of what goes on, and the chance of each way to end."""
+class GridStep(NamedTuple):
+    """From some states: the weights on the nodes of what goes on, each way to end, and the mean cost."""
 
     matrix: sparse.csr_array
     endings: np.ndarray
+    costs: np.ndarray
 
 
-class StoppedGrid(BoxMesh):
+class WindowGrid(BoxMesh):
     """Vectors are over the nodes of the ``kept`` boxes, which are those in the window.
 
     *Probes* are states between the nodes and near the faces of each kept box. From them and from true paths,
     a step is taken by a rule that is not the grid's own.
     """
 
-    def __init__(self, process: Stopped, window: Window, sides: list[Side], order: int) -> None:
+    def __init__(self, process: StoppedProcess, window: Window, sides: list[Side], order: int) -> None:
         super().__init__(process.steps, window, -np.cos(np.linspace(0, np.pi, order)) * _INSIDE)
         self._process, self.window, self.terms = process, window, len(self.basis.terms)
         # In units of about a tenth of a microsecond.
@@ -73,26 +74,24 @@ class StoppedGrid(BoxMesh):
         """An array over the nodes or the probes, with an axis for the boxes in front."""
         return array.reshape(len(self.kept), -1, *array.shape[1:])
 
-    def step_from(self, states: np.ndarray, rng: np.random.Generator | None = None) -> Step:
+    def step_from(self, states: np.ndarray, rng: np.random.Generator | None = None) -> GridStep:
         """One step by a rule of a higher order than the grid's, which ``rng`` randomises."""
         return self._step(states, True, rng)
 
-    def _step(self, states: np.ndarray, is_check: bool, rng: np.random.Generator | None = None) -> Step:
+    def _step(self, states: np.ndarray, is_check: bool, rng: np.random.Generator | None = None) -> GridStep:
         # The sliver around each cut is lost. The check loses more, so that this loss shows in the residual.
         tolerance, most = (5e-14, self.order + 5) if is_check else (1e-14, self.order + 4)
         # A randomised rule is only as exact as its interpolation, and so needs twice the order.
         most = 2 * most + 1 if rng else most
         rule = quadrature(self._process.noise, most // 2 + 1, most, self.window.floor, tolerance)
-        rows = rows_at(self._process.steps, self.basis, rule, 0, states, MOST_ENTRIES, True, rng)
+        stops = self._process.can_stop
+        rows = rows_at(self._process.steps, self.basis, rule, 0, states, MOST_ENTRIES, stops, rng)
         self.work += rows.landings + rows.matrix.nnz + len(states) * self.boxes / 50
         ways = np.repeat(self._endings, self.terms)
         endings = rows.matrix @ (ways[:, None] == np.arange(self._ways)).astype(float)
-        endings[:, HIT], endings[:, AVOIDED], endings[:, UNDEFINED] = (
-            rows.costs,
-            rows.avoided,
-            rows.faults != 0,
-        )
-        return Step(rows.matrix[:, ways < 0], endings)
+        endings[:, HIT], endings[:, AVOIDED] = rows.costs * stops, rows.avoided
+        endings[:, UNDEFINED] = rows.faults != 0
+        return GridStep(rows.matrix[:, ways < 0], endings, rows.costs * (not stops))
 
     def boxes_of(self, states: np.ndarray) -> np.ndarray:
         """The place of each state's box among the kept ones, or -1 if it is outside the window or stopped."""

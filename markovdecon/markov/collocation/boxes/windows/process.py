@@ -1,36 +1,54 @@
 """A process that is stopped on a target or on a set to be avoided, compiled; and its true paths."""
 
+from contextlib import suppress
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import sympy as sp
 
 from markovdecon.markov.collocation.boxes.borders import after_each_move
-from markovdecon.markov.collocation.passage.question import Passage
 from markovdecon.markov.collocation.refinement import LEAST_FLOOR
 from markovdecon.markov.description.process import Description
+from markovdecon.markov.description.space import State
 from markovdecon.markov.plans import repeated
 from markovdecon.markov.stepping.coordinates import LEVEL
 from markovdecon.markov.stepping.paths import forced_walk
-from markovdecon.markov.stepping.steps import UndefinedStep, compile_steps
+from markovdecon.markov.stepping.steps import Steps, UndefinedStep, compile_steps
 from markovdecon.symbolic.arrays import array_function
 
 # A path that is further out than this is followed no longer: the next step might overflow.
 _OVERFLOWING = 1e30
 # Enough extreme steps in a row to cross any barrier whose crossing has a chance that floats can hold.
 _FORCED_PATHS, _FORCED_STEPS = 64, 256
+# In units of the whole range of the noise that floats can weigh.
+_FAR_DRAWS = (1, 30, 1e6, 1e30, 1e100)
 
 
-class Stopped:
-    """A step costs more than 0 if it hits, and less than 0 if it ends in the set to be avoided alone."""
+class StoppedProcess:
+    """The sets are given by their indicators. If both are empty, the steps may have any cost."""
 
-    def __init__(self, description: Description, question: Passage) -> None:
-        self.description, self.target = description, question.target
-        self._signs = 2 * question.target - question.avoiding
-        steps = compile_steps([description], [after_each_move(description, self._signs)])
-        own_borders = compile_steps([description], [self._signs]).borders
-        self.steps = replace(steps, borders=(*steps.borders, *own_borders))
-        self.start, self.noise = steps.coordinates.row(question.start), steps.noises[0]
+    def __init__(
+        self,
+        description: Description,
+        steps: Steps,
+        start: np.ndarray,
+        target: sp.Expr = sp.S.Zero,
+        avoiding: sp.Expr = sp.S.Zero,
+    ) -> None:
+        self.description, self.steps, self.start, self.target = description, steps, start, target
+        self._signs, self.noise = 2 * target - avoiding, steps.noises[0]
+        self.can_stop = self._signs != 0
+
+    @classmethod
+    def on_sets(cls, description: Description, start: State, target: sp.Expr, avoiding: sp.Expr) -> Self:
+        """A step costs more than 0 if it hits, and less than 0 if it ends in the set to be avoided alone."""
+        signs = 2 * target - avoiding
+        steps = compile_steps([description], [after_each_move(description, signs)])
+        borders = *steps.borders, *compile_steps([description], [signs]).borders
+        return cls(
+            description, replace(steps, borders=borders), steps.coordinates.row(start), target, avoiding
+        )
 
     def stops_at(self, states: np.ndarray) -> np.ndarray:
         """Whether each state is in one of the two sets."""
@@ -59,7 +77,7 @@ class Stopped:
                 states[going, half], choices[going, half:], draws[going, half:], evenly
             )
             return states
-        states[:, 1:][np.logical_or.accumulate(costs != 0, axis=1)] = np.nan
+        states[:, 1:][np.logical_or.accumulate(costs != 0, axis=1) & self.can_stop] = np.nan
         return states
 
     def possible_states(self) -> np.ndarray:
@@ -79,14 +97,13 @@ class Stopped:
     def after_far_draws(self, states: np.ndarray) -> np.ndarray:
         """Where steps lead that are possible, but so rare that floats take their chance for 0."""
         ends, noise = self.noise.cells(LEAST_FLOOR)[[0, -1]], self.noise
-        far = (ends.mean() + np.ptp(ends) * np.outer([-1, 1], [1, 30, 1e6])).ravel()
-        far = [x for x in far if noise.density.subs(noise.symbol, sp.Rational(x)) != 0]
-        starts, draws = np.repeat(states, len(far), axis=0), np.tile(far, len(states))[:, None]
-        choices = np.random.default_rng(0).random(draws.shape)
-        try:
-            return self._walk(starts, choices, draws, True)[:, 1] if far else starts
-        except UndefinedStep:
-            return np.full(starts.shape, np.nan)
+        rng, found = np.random.default_rng(0), [states]
+        for draw in (ends.mean() + np.ptp(ends) * np.outer([-1, 1], _FAR_DRAWS)).ravel():
+            if noise.density.subs(noise.symbol, sp.Rational(draw)) != 0:
+                choices, draws = rng.random((len(states), 1)), np.full((len(states), 1), draw)
+                with suppress(UndefinedStep):
+                    found.append(self._walk(states, choices, draws, True)[:, 1])
+        return np.concatenate(found)
 
 
 def going(paths: np.ndarray) -> np.ndarray:

@@ -1,12 +1,7 @@
-"""A check on a grid's answer, from true paths.
+"""True paths of a hybrid kernel, and a grid's residuals along them for ``path_check``.
 
-For any bounded v, f + Pv - v has the same long-run mean as f. So the error of a grid that gives v is the
-mean of its residual under the true law, and likewise for a finite horizon (see ``stages``). Here walkers
-follow the kernel itself, with no grid, and the residual is found where they go, by a quadrature of
-another order. It must be no larger than the grid foresaw, and have no mean beyond its noise.
-
-Walkers do not see rare states. So the residual is also found at both ends of each cell that has any mass,
-which is where a feature can hide from the nodes.
+Paths do not see rare states. So the residual is also found at both ends of each cell that has any mass, which
+is where a feature can hide from the nodes.
 """
 
 from collections.abc import Sequence
@@ -17,7 +12,7 @@ import sympy as sp
 
 from markovdecon.markov.collocation.panels.collocation import Collocation
 from markovdecon.markov.collocation.panels.form import HybridForm
-from markovdecon.markov.collocation.panels.gauges import Attempt, Term, rounding_by_cell
+from markovdecon.markov.collocation.panels.gauges import PanelAttempt, Term, rounding_by_cell
 from markovdecon.markov.collocation.panels.outcomes import (
     States,
     amount_on_arrays,
@@ -25,18 +20,19 @@ from markovdecon.markov.collocation.panels.outcomes import (
     in_each_phase,
     take_step,
 )
-from markovdecon.markov.collocation.panels.rows import Quadrature
+from markovdecon.markov.collocation.panels.rows import NoiseRule
+from markovdecon.markov.collocation.path_check import FORESEEN_MARGIN, path_check
+from markovdecon.markov.monte_carlo.statistical import SEED
 from markovdecon.markov.plans import Plan
 from markovdecon.markov.stages import FEW_STEPS
 
-_SEED = 20_100_406
-_WALKERS, _CHECKED = 128, 256
+# With so many paths, a state that has a twentieth of the mass is all but sure to be checked.
+_PATHS, _CHECKED = 128, 256
+# Paths are first compared after so many steps, and then after each doubling. The longest take half a second.
 _FIRST_STEPS, _MOST_STEPS = 8, 2048
-# How many standard errors a mean residual may be from 0.
-_DEVIATIONS = 5
 
 
-class Sample(NamedTuple):
+class PathSample(NamedTuple):
     """States of true paths, with the time of each."""
 
     states: States
@@ -53,31 +49,31 @@ def _starts(plan: Plan, kernels: Sequence[HybridForm], rng: np.random.Generator)
     first, chart = kernels[0], common_chart(kernels)
     if not plan.origin:
         levels, phases = (
-            np.full(_WALKERS, float(first.levels.centre)),
-            rng.integers(len(first.phases), size=_WALKERS),
+            np.full(_PATHS, float(first.levels.centre)),
+            rng.integers(len(first.phases), size=_PATHS),
         )
-        return States(chart.coordinate_of(first.spaced(_WALKERS + 2)[1:-1]), levels, phases)
+        return States(chart.coordinate_of(first.spaced(_PATHS + 2)[1:-1]), levels, phases)
     weights = np.array(list(plan.origin.values()), dtype=float)
     rows = [(state.reals[0], state.level, first.phases.index(state.phase)) for state in plan.origin]
     memories, levels, phases = np.array(rows, dtype=float)[
-        rng.choice(len(rows), _WALKERS, p=weights / weights.sum())
+        rng.choice(len(rows), _PATHS, p=weights / weights.sum())
     ].T
     return States(chart.coordinate_of(memories), levels, phases.astype(int))
 
 
 def _look_alike(early: States, late: States) -> bool:
-    """Kolmogorov and Smirnov's test, on each coordinate of the walkers at two times."""
+    """Kolmogorov and Smirnov's test, on each coordinate of the paths at two times."""
     for first, second in zip(map(np.sort, early), map(np.sort, late), strict=True):
         both = np.r_[first, second]
         gap = np.abs(np.searchsorted(first, both, "right") - np.searchsorted(second, both, "right")).max()
-        if gap > 2.5 * np.sqrt(_WALKERS):
+        if gap > 2.5 * np.sqrt(_PATHS):
             return False
     return True
 
 
-def true_paths(plan: Plan, kernels: Sequence[HybridForm]) -> Sample:
-    """Walk from the plan's origin to its end, or until the walkers have settled."""
-    rng, chart, schedule = np.random.default_rng(_SEED), common_chart(kernels), plan.schedule(_MOST_STEPS)
+def true_paths(plan: Plan, kernels: Sequence[HybridForm]) -> PathSample:
+    """Walk from the plan's origin to its end, or until the paths have settled."""
+    rng, chart, schedule = np.random.default_rng(SEED), common_chart(kernels), plan.schedule(_MOST_STEPS)
     history, next_look = [_starts(plan, kernels, rng)], _FIRST_STEPS
     for time, kernel in enumerate(schedule, 1):
         history.append(take_step(kernels[kernel], chart, history[-1], rng))
@@ -85,11 +81,11 @@ def true_paths(plan: Plan, kernels: Sequence[HybridForm]) -> Sample:
             if _look_alike(history[time // 2], history[time]):
                 break
             next_look *= 2
-    times, walkers = np.arange(_CHECKED) * len(history) // _CHECKED, np.arange(_CHECKED) % _WALKERS
-    return Sample(States(*(np.array(part)[times, walkers] for part in zip(*history, strict=True))), times)
+    times, paths = np.arange(_CHECKED) * len(history) // _CHECKED, np.arange(_CHECKED) % _PATHS
+    return PathSample(States(*(np.array(part)[times, paths] for part in zip(*history, strict=True))), times)
 
 
-def _ends_of_cells(attempt: Attempt, negligible: float) -> States:
+def _ends_of_cells(attempt: PanelAttempt, negligible: float) -> States:
     """States just inside both ends of the cells whose mass could matter."""
     grid, edges = attempt.grid, attempt.grid.mesh.edges
     masses = np.sum([grid.mesh.masses(term.weights) for term in attempt.terms], axis=0)
@@ -98,10 +94,10 @@ def _ends_of_cells(attempt: Attempt, negligible: float) -> States:
     return grid.states(np.r_[layers, layers], np.r_[edges[panels] + margin, edges[panels + 1] - margin])
 
 
-def _own_quadrature(grid: Collocation, kernel: int) -> Quadrature:
+def _own_quadrature(grid: Collocation, kernel: int) -> NoiseRule:
     noise = grid.kernels[kernel].noise
     # The grid's rules have even orders, and so no node in common with this one.
-    return Quadrature(noise, noise.cells(grid.floor), max(grid.mesh.order - 1, 11))
+    return NoiseRule(noise, noise.cells(grid.floor), max(grid.mesh.order - 1, 11))
 
 
 def _function_at(grid: Collocation, function: sp.Expr, states: States) -> np.ndarray:
@@ -114,39 +110,38 @@ def _function_at(grid: Collocation, function: sp.Expr, states: States) -> np.nda
 
 
 class _Residuals:
-    """The doubts that residuals cast on each panel, at the states of a sample and then at cells' ends."""
+    """The error that residuals show in each panel, at the states of a sample and then at cells' ends."""
 
-    def __init__(self, grid: Collocation, sample: Sample, ends: States) -> None:
+    def __init__(self, grid: Collocation, sample: PathSample, ends: States) -> None:
         self._grid, self._walked = grid, len(sample.times)
         self.states = States.joined([sample.states, ends])
         self._interpolation = grid.interpolation(self.states)
         self._panels = grid.mesh.panel_at(self.states.coordinates)
         self._cells = grid.layers_of(self.states), self._panels
-        self.doubts = np.zeros(grid.mesh.panels)
+        self.unexplained = np.zeros(grid.mesh.panels)
 
     def weigh(self, term: Term, truth: np.ndarray, chosen: np.ndarray, at_ends: bool) -> None:
         """``truth`` is the term at each state, and ``chosen`` marks those of the sample that count."""
         grid, walked = self._grid, self._walked
         residuals = np.nan_to_num(truth - self._interpolation @ term.values, nan=0, posinf=0, neginf=0)
-        foreseen = 3 * term.foreseen + 10 * rounding_by_cell(grid, term.values)
-        unforeseen = np.maximum(np.abs(residuals) - foreseen[self._cells] - 1e-13 * np.abs(truth), 0)
-        effects = np.zeros(len(residuals))
+        foreseen = FORESEEN_MARGIN * term.foreseen + 10 * rounding_by_cell(grid, term.values)
+        foreseen, effects = foreseen[self._cells] + 1e-13 * np.abs(truth), np.zeros(len(residuals))
         if at_ends:
-            effects[walked:] = (grid.mesh.masses(term.weights)[self._cells] * unforeseen)[walked:]
+            masses = grid.mesh.masses(term.weights)[self._cells]
+            effects[walked:] = (masses * np.maximum(np.abs(residuals) - foreseen, 0))[walked:]
         if len(index := np.flatnonzero(chosen)):
-            seen, mass = residuals[index], abs(term.weights.sum())
-            bias = max(abs(seen.mean()) - _DEVIATIONS * seen.std() / np.sqrt(len(index)), 0)
-            effects[index] = mass * (
-                unforeseen[index] / len(index) + bias * np.abs(seen) / (np.abs(seen).sum() or 1)
-            )
-        self.doubts += np.bincount(self._panels, np.nan_to_num(effects), grid.mesh.panels)
+            weights = np.full(len(index), abs(term.weights.sum()) / len(index))
+            effects[index] = path_check(residuals[index], weights, foreseen[index]).unexplained
+        self.unexplained += np.bincount(self._panels, np.nan_to_num(effects), grid.mesh.panels)
 
 
-def doubts(plan: Plan, attempt: Attempt, sample: Sample, negligible: float) -> np.ndarray:
+def unexplained_by_panel(
+    plan: Plan, attempt: PanelAttempt, sample: PathSample, negligible: float
+) -> np.ndarray:
     """By panel, the error that the residuals show and the gauges did not."""
     grid, one_step = attempt.grid, attempt.grid.is_partial
     levels = sample.states.levels.clip(grid.window.lower, grid.window.upper)
-    sample = Sample(sample.states._replace(levels=levels), sample.times)
+    sample = PathSample(sample.states._replace(levels=levels), sample.times)
     residuals = _Residuals(grid, sample, _ends_of_cells(attempt, negligible))
     functions, steps = attempt.terms[: len(plan.functions)], attempt.terms[len(plan.functions) :]
     for function, term in zip(plan.functions, functions, strict=True):
@@ -158,4 +153,4 @@ def doubts(plan: Plan, attempt: Attempt, sample: Sample, negligible: float) -> n
     }
     for stage, term in zip(attempt.stages, steps, strict=True):
         residuals.weigh(term, rows[stage.kernel] @ stage.ahead, sample.at(stage.times), not one_step)
-    return residuals.doubts
+    return residuals.unexplained

@@ -1,12 +1,12 @@
 """The part of an unbounded space that a grid keeps, and the boxes that cover it."""
 
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from markovdecon.errors import AccuracyError
 from markovdecon.markov.collocation.boxes.borders import all_borders, atoms_of, marks_of
@@ -19,6 +19,8 @@ from markovdecon.markov.stepping.steps import Steps
 _MOST_LAYERS = 4000
 # A coordinate whose range is at most so many times that of the first steps is kept whole.
 _FEW_UNITS = 8
+# In units. The cells of a noise end not far beyond, at 2²⁰⁰ of its spread.
+_FARTHEST = 2.0**170
 # A border is followed back over so many noiseless steps. Refinement finds what lies further back.
 _STEPS_BACK = 3
 
@@ -84,16 +86,30 @@ class Windows:
     def _find_marks(self, level: int) -> list[tuple[int, float]]:
         return marks_of(self._borders, self._steps, self._scanning, level)
 
+    def symbol(self, side: Side) -> sp.Symbol:
+        coordinates = self._steps.coordinates
+        level = coordinates.space.integer
+        return (
+            level.symbol if level and side.column == LEVEL else coordinates.charts[side.column - REALS].symbol
+        )
+
     def first(self, floor: float) -> Window:
         return self._with_ends(Window({}, self._squash, floor, self._first_ends), self._first_ends)
 
-    def widened(self, window: Window, sides: Iterable[Side]) -> Window:
-        """Each of the sides is moved twice as far from the start."""
-        ends = window.ends.copy()
-        for side in sides:
-            distance = max(abs(window.end(side) - self.centre[side.column]), self.unit[side.column] / 2)
-            distance = np.ceil(distance) if side.column == LEVEL else distance
-            ends[int(side.sign > 0), side.column] += side.sign * distance
+    def distance(self, window: Window, side: Side) -> float:
+        """From the start to a side, in units."""
+        return float(max(abs(window.end(side) - self.centre[side.column]) / self.unit[side.column], 0.5))
+
+    def can_widen(self, window: Window, side: Side) -> bool:
+        return self.distance(window, side) < _FARTHEST
+
+    def widened(self, window: Window, side: Side, factor: int) -> Window:
+        """The window with one side moved so many times as far from the start."""
+        ends, extra = window.ends.copy(), (factor - 1) * self.distance(window, side) * self.unit[side.column]
+        if self.can_widen(window, side):
+            ends[int(side.sign > 0), side.column] += side.sign * (
+                np.ceil(extra) if side.column == LEVEL else extra
+            )
         return self._with_ends(window, ends)
 
     def _with_ends(self, window: Window, ends: np.ndarray) -> Window:

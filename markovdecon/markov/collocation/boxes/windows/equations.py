@@ -1,9 +1,9 @@
-"""The equations of first passage on one grid: v = f + Qv, or n steps of v ← f + Qv.
+"""The equations on one grid: v = f + Qv, or n steps of v ← f + Qv, or Poisson's v + μ = f + Qv.
 
 Q is the part of the kernel that goes on, and f is what a step pays. If stops are rare, I - Q is nearly
 singular, and v is a huge constant c plus a small u. Since (I - Q)1 is the chance q of stopping, which is
 known with all its digits, (I - Q)u + cq = f is solved instead, with u = 0 at one node. So a mean time of
-1e30 keeps its digits too.
+1e30 keeps its digits too. Poisson's equation has the same form, with μ for c and 1 for q.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator, splu
 
 from markovdecon.errors import AccuracyError
-from markovdecon.markov.collocation.passage.grid import HIT, Step, StoppedGrid
+from markovdecon.markov.collocation.boxes.windows.grid import HIT, GridStep, WindowGrid
 from markovdecon.markov.plans import EPSILON
 from markovdecon.markov.stepping.operator import solved
 
@@ -26,7 +26,7 @@ _DENSE_SPEEDUP = 20
 _STAGES = 48
 
 
-class Solution(NamedTuple):
+class GridSolution(NamedTuple):
     """Each column is a *stage*: it stands for some steps, in each of which ``before`` = f + Q·``after``."""
 
     # The answer, and the chance of each way to end.
@@ -45,9 +45,9 @@ class Solution(NamedTuple):
     # The share of the value that rounding may have changed, beside what the residuals show.
     rounding: float = 0.0
 
-    def residuals(self, step: Step, interpolation: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    def residuals(self, step: GridStep, interpolation: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """By state and stage: f + Qv - v, and the size of its terms, which gives that of its rounding."""
-        paid = self.step_pays + step.endings @ self.ending_pays
+        paid = step.costs[:, None] + self.step_pays + step.endings @ self.ending_pays
         stopped, here = np.outer(step.endings.sum(axis=1), self.constants), interpolation @ self.before
         ahead = step.matrix @ self.after
         sizes = np.abs(paid) + np.abs(stopped) + np.abs(ahead) + abs(interpolation) @ np.abs(self.before)
@@ -80,12 +80,12 @@ def _solver(system: sparse.csr_array, is_banded: bool) -> Callable[[np.ndarray, 
     return solve
 
 
-def for_ever(grid: StoppedGrid, live: np.ndarray, ending_pays: np.ndarray | None) -> Solution:
+def for_ever(grid: WindowGrid, live: np.ndarray, ending_pays: np.ndarray | None) -> GridSolution:
     """The mean of what the ending pays, or else the mean time. Boxes that are not ``live`` end for nothing.
 
     The mean time is a stage in either case. In a trap any constant solves v = Qv, and nothing v = 1 + Qv.
     """
-    is_live, (matrix, endings) = np.repeat(live, grid.terms), grid.step
+    is_live, (matrix, endings, _) = np.repeat(live, grid.terms), grid.step
     nodes, first = np.flatnonzero(is_live), grid.first_step.matrix.toarray()[0]
     pays = np.c_[*[ending_pays] * (ending_pays is not None), np.zeros(endings.shape[1])]
     step_pays = np.arange(pays.shape[1]) == pays.shape[1] - 1
@@ -105,7 +105,19 @@ def for_ever(grid: StoppedGrid, live: np.ndarray, ending_pays: np.ndarray | None
     # Beside a probability, the time counts by its relative error.
     by_stage = np.outer(visits, [1, abs(answers[0] / answers[-1])][: len(answers)])
     chances, times = first_endings + visits @ endings, np.zeros(len(step_pays), dtype=int)
-    return Solution(answers[0], chances, times, by_stage, constants, values, values, 1.0 * step_pays, pays)
+    return GridSolution(
+        answers[0], chances, times, by_stage, constants, values, values, 1.0 * step_pays, pays
+    )
+
+
+def in_equilibrium(grid: WindowGrid, live: np.ndarray, guess: np.ndarray) -> GridSolution:
+    """The mean cost under the invariant law. What leaves the window starts afresh from a usual state."""
+    (matrix, endings, costs), nodes = grid.step, np.flatnonzero(np.repeat(live, grid.terms))
+    system = _Pinned(matrix[nodes][:, nodes], np.ones(len(nodes)), grid.axes == 1, is_invariant=True)
+    law, values, zero = np.zeros(len(costs)), np.zeros((len(costs), 1)), np.zeros(1)
+    law[nodes], mean, values[nodes] = system.solved(guess[nodes] / guess[nodes].sum(), costs[nodes, None])
+    pays = np.zeros((endings.shape[1], 1))
+    return GridSolution(mean[0], law @ endings, zero, law[:, None], zero, values, values, -mean, pays)
 
 
 class _Pinned(NamedTuple):
@@ -114,6 +126,8 @@ class _Pinned(NamedTuple):
     matrix: sparse.csr_array
     stopping: np.ndarray
     is_banded: bool
+    # Whether the visits are those of the invariant law, and so forget the start.
+    is_invariant: bool = False
 
     def solved(self, start: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean visits from a law, and c and u for each column of ``sources``."""
@@ -139,7 +153,7 @@ class _Pinned(NamedTuple):
         others = sparse.csr_array(sparse.eye_array(size) - self.matrix)[order][:, order[:-1]]
         system = sparse.hstack([others, sparse.csr_array(self.stopping[order, None] / scale)], "csr")
         solve, visits, values = _solver(system, self.is_banded), np.empty(size), np.empty(sources.shape)
-        visits[order] = solve(np.r_[start[order[:-1]], start.sum() / scale], True)
+        visits[order] = solve(np.r_[start[order[:-1]] * (not self.is_invariant), start.sum() / scale], True)
         values[order] = np.column_stack([solve(source, False) for source in sources[order].T])
         constants, values[pin] = values[pin] / scale, 0
         return visits, constants, values
@@ -173,9 +187,9 @@ class _Powers:
         return np.column_stack(found)
 
 
-def within(grid: StoppedGrid, horizon: int) -> Solution:
+def within(grid: WindowGrid, horizon: int) -> GridSolution:
     """The chance of a hit in the first ``horizon`` steps, of which there is at least one."""
-    (matrix, endings), size, later = grid.step, len(grid.nodes), horizon - 1
+    (matrix, endings, _), size, later = grid.step, len(grid.nodes), horizon - 1
     ways = endings.shape[1]
     # Each way to end is a state that is never left.
     whole = sparse.block_array(
@@ -192,7 +206,7 @@ def within(grid: StoppedGrid, horizon: int) -> Solution:
     visits = laws[:size, :stages] * (np.diff(np.array(times, dtype=float)) if later else 0)
     constants = (np.abs(visits) * after[:size]).sum(axis=0) / np.maximum(np.abs(visits).sum(axis=0), 1e-300)
     after = after[:size] - constants
-    return Solution(
+    return GridSolution(
         value=laws[size + HIT, -1],
         chances=laws[size:, -1],
         times=np.array(times[:stages], dtype=float),
