@@ -37,7 +37,7 @@ from markovdecon.decoders.tables import Tables, log_likelihoods, log_likelihoods
 SUMS, MAXIMA = 0, 1
 DONE, NO_ROOM, TOO_NARROW = 0, 1, 2
 USUAL_DEPTH = 34.0
-_MOST_TAINT = 1e-11
+MOST_TAINT = 1e-11
 UNDERFLOW, _FAINTEST = 1e-150, 1e-60
 _routine = partial(jit_unless_small, makes_arrays=False)
 
@@ -305,9 +305,9 @@ def forward(
     """
     edges, nodes, reach, marks, steps = tables.edges, tables.nodes, tables.reach, work.marks, work.steps
     after, cells, notes = numbers(work.after), numbers(work.cells), numbers(work.notes)
-    nothing, faint, most_taint, priors = _zero(depth), math.exp(-depth), _MOST_TAINT, tables.priors
+    nothing, faint, most_taint, priors = _zero(depth), math.exp(-depth), MOST_TAINT, tables.priors
     if logs is not None:
-        nothing, faint, most_taint, priors = -math.inf, -depth, math.log(_MOST_TAINT), work.log_priors
+        nothing, faint, most_taint, priors = -math.inf, -depth, math.log(MOST_TAINT), work.log_priors
     for k in range(len(samples)):
         rows, step, used = _rows(marks[0], reach), marks[1], marks[2]
         wide, scales = rows + _rise(reach, reach), used + len(edges) * rows

@@ -1,7 +1,7 @@
 """Several passes at once, one in each lane of the processor's vectors.
 
-Frames are independent, so they simply go ``LANES`` at a time. One long message is cut into pieces, if its
-trellis is finite and so can forget where it started. The forward recursion of a piece begins early, from a
+Frames are independent, so they simply go ``LANES`` at a time. One long message is cut into pieces, since
+the samples soon show the state, wherever it started. The forward recursion of a piece begins early, from a
 guess, and the backward one begins late. The pieces are accepted only if, at every joint, both sides agree
 on the forward weights to a few rounding errors each, and on the posterior of the state. Neither recursion
 enlarges such a difference (the first in Hilbert's projective metric, the second in total variation), so
@@ -16,13 +16,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 from markovdecon.compiled.scratch import scratch
 from markovdecon.compiled.simd import LANES, SIDE_BY_SIDE
 from markovdecon.decoders import recursions
-from markovdecon.decoders.recursions import DONE, USUAL_DEPTH, Work
+from markovdecon.decoders.recursions import DONE, MOST_TAINT, USUAL_DEPTH, Work
 from markovdecon.decoders.tables import Tables
 from markovdecon.decoders.workspace import borrowed_work
 
 # Fewer samples would not repay the compiling of a second form of the recursions.
 FEWEST_SAMPLES = 20_000
+# Usual systems forget a guess within the overlap, which is then a small part of a piece whose tape stays in
+# the processor's cache. Joints may differ by some tens of rounding errors.
 _OVERLAP, _LONGEST_PIECE, _AT_JOINTS = 96, 3000, 1e-14
+# A piece's first guess is flat over this many of the largest rises on each side of its first sample.
+_GUESSED_ROWS = 8
+# The usual window proves too narrow once in some 100,000 samples, and one such place would spoil all pieces.
+_DEPTH = USUAL_DEPTH + 12
 
 
 def _packed(floats: np.ndarray) -> np.ndarray:
@@ -66,53 +72,62 @@ def frames_side_by_side(
 
 def pieces_side_by_side(tables: Tables, samples: np.ndarray) -> np.ndarray | None:
     """The posteriors given a whole message, or None. The next call overwrites them."""
-    groups = -(-len(samples) // (LANES * _LONGEST_PIECE))
-    length = -(-len(samples) // (LANES * groups))
-    may_forget = tables.reach is None and not tables.ramp
-    if not may_forget or (work := borrowed_work(tables, length + 2 * _OVERLAP, SIDE_BY_SIDE)) is None:
+    groups, count = -(-len(samples) // (LANES * _LONGEST_PIECE)), len(samples)
+    if (work := borrowed_work(tables, -(-count // (LANES * groups)) + 2 * _OVERLAP, SIDE_BY_SIDE)) is None:
         return None
-    # Missing samples after the end change nothing.
-    padded = _floats("padded samples", groups * LANES * length + 2 * _OVERLAP)
-    padded[:_OVERLAP] = padded[_OVERLAP + len(samples) :] = np.nan
-    padded[_OVERLAP : _OVERLAP + len(samples)] = samples
-    pieces = sliding_window_view(padded, length + 2 * _OVERLAP)[::length]
-    found = _floats("laws side by side", length, tables.symbols, LANES)
-    laws = _floats("laws of pieces", groups * LANES, length, tables.symbols)
-    last = np.empty((3, tables.nodes, 0))
-    for group in range(groups):
-        ends = _run_pieces(
-            tables, work, pieces[group * LANES : (group + 1) * LANES].T.copy(), not group, found
-        )
-        if ends is None or not _agree(np.dstack([last, ends[1][..., :-1]]), ends[0][..., (not group) :]):
+    # Missing samples after the end change nothing. Those before the start are forgotten by force.
+    padded = _floats("padded samples", count + LANES + 2 * _OVERLAP)
+    padded[:_OVERLAP] = np.nan if tables.reach is None else tables.offsets[0]
+    padded[_OVERLAP : _OVERLAP + count] = samples - tables.ramp * np.arange(count) if tables.ramp else samples
+    padded[_OVERLAP + count :] = np.nan
+    tables, laws = tables._replace(ramp=0.0), _floats("laws of pieces", count + LANES, tables.symbols)
+    begin, last = 0, np.empty((4, *work.belief.shape[1:], 0))
+    for left in range(groups, 0, -1):
+        length = -(-(count - begin) // (LANES * left))
+        pieces = sliding_window_view(padded[begin:], length + 2 * _OVERLAP)[::length][:LANES]
+        found = _floats("laws side by side", length, tables.symbols, LANES)
+        if (ends := _run_pieces(tables, work, pieces.T.copy(), not begin, found)) is None:
             return None
-        last = ends[1][..., -1:]
-        _unpack(found[None], laws[group * LANES : (group + 1) * LANES])
-    return laws.reshape(-1, tables.symbols)[: len(samples)]
+        if not _agree(np.concatenate([last, ends[1][..., :-1]], -1), ends[0][..., (not begin) :]):
+            return None
+        _unpack(found[None], laws[begin : begin + LANES * length].reshape(LANES, length, -1))
+        begin, last = begin + LANES * length, ends[1][..., -1:]
+    return laws[:count]
 
 
 def _run_pieces(
     tables: Tables, work: Work, samples: np.ndarray, opens_message: bool, laws: np.ndarray
 ) -> np.ndarray | None:
-    """For the start and the end of the pieces proper: the weight, taint and posterior of each node."""
-    belief, share = work.belief["floats"][:, :, 0], work.share["floats"][0, :, 0]
-    ends, no_laws = np.empty((2, 3, tables.nodes, LANES)), _packed(laws)[:0]
+    """For the start and the end of the pieces proper: each state's count, weight, taint and posterior."""
+    belief, share, window = work.belief["floats"], work.share["floats"][0], work.window["floats"]
+    ends, no_laws = np.zeros((2, 4, *share.shape)), _packed(laws)[:0]
+    rows, in_window = np.arange(share.shape[1])[:, None], np.zeros((2, *share.shape), dtype=bool)
     recursions.restart(work, None)
-    belief[0] = 1.0
+    if tables.reach is not None:
+        with np.errstate(all="ignore"):
+            nearest = np.nan_to_num((samples[0] - tables.offsets[0]) / tables.gain).clip(0, 2.0**50).round()
+        work.marks[0] = window[1] = 2 * _GUESSED_ROWS * tables.reach + 1
+        window[0] = nearest - _GUESSED_ROWS * tables.reach
+    belief[0], belief[1] = 1.0, 0.0
     for leg, part in enumerate(np.split(_packed(samples), [_OVERLAP, -_OVERLAP])):
         if leg == 1 and opens_message:
-            belief[:, :, 0], belief[0, 0, 0] = 0.0, 1.0
-        if recursions.forward(tables, work, part, 0, USUAL_DEPTH, None, 0, no_laws)[1] != DONE:
+            belief[..., 0], belief[0, 0, 0, 0], window[:, 0] = 0.0, 1.0, (0.0, 1.0)
+        if recursions.forward(tables, work, part, 0, _DEPTH, None, 0, no_laws)[1] != DONE:
             return None
         if leg < 2:
-            ends[leg, :2] = belief
+            in_window[leg] = rows < window[1]
+            ends[leg, 0], ends[leg, 1:3] = window[0], np.where(in_window[leg], belief, 0.0)
     recursions.present(work, work.share, None)
     for end, part in ((1, laws[:_OVERLAP]), (0, laws)):
         recursions.backward(tables, work, work.share, _packed(part))
-        ends[end, 2] = share / share.sum(axis=0)
+        posterior = np.where(in_window[end], share, 0.0)
+        ends[end, 3] = posterior / posterior.sum(axis=(0, 1))
     return ends
 
 
 def _agree(ends: np.ndarray, starts: np.ndarray) -> bool:
-    (weight, taint, posterior), (next_weight, _, next_posterior) = ends, starts
-    forward = np.abs(weight - next_weight) + taint <= _AT_JOINTS * weight
-    return bool(forward.all() and (np.abs(posterior - next_posterior) <= _AT_JOINTS).all())
+    (count, weight, taint, posterior), (next_count, next_weight, next_taint, next_posterior) = ends, starts
+    forward = (count == next_count) & (np.abs(weight - next_weight) <= _AT_JOINTS * weight)
+    # The next piece may lack only a negligible share of the taint.
+    is_watched = taint <= 2 * next_taint + MOST_TAINT * weight
+    return bool((forward & is_watched & (np.abs(posterior - next_posterior) <= _AT_JOINTS)).all())

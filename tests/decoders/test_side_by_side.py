@@ -54,6 +54,19 @@ def test_the_pieces_of_a_long_message_join_up(sigma, length):
     np.testing.assert_allclose(pieces_side_by_side(tables, samples), one_pass(tables, samples), 0, 1e-13)
 
 
+@pytest.mark.parametrize(
+    "system",
+    [
+        md.System(md.GaussianChannel(0.7)),
+        md.System(md.GaussianChannel(0.3), md.Integrator(-2, 5), md.IIDSource([-1, 0, 1])),
+    ],
+)
+def test_the_pieces_of_a_message_with_a_count_join_up(system):
+    tables, samples = tables_of(system), system.transmit(30_001, seed=1).samples
+    samples[500:520] = np.nan
+    np.testing.assert_allclose(pieces_side_by_side(tables, samples), one_pass(tables, samples), 0, 1e-10)
+
+
 def test_a_message_that_does_not_forget_is_not_cut():
     system = md.System(md.GaussianChannel(3), TAPS, md.MarkovSource([[0.999, 0.001], [0.001, 0.999]]))
     tables, samples = tables_of(system), system.transmit(FEWEST_SAMPLES, seed=1).samples
