@@ -32,17 +32,17 @@ def certified_limit(errors: ErrorProcess, cost: Cost, digits: int | None) -> Est
 
 def certified_mean(errors: ErrorProcess, cost: Cost, horizon: int | None, digits: int | None) -> Estimate:
     """An enclosure, of at least ``digits`` digits if those are given, or else an error."""
-    process, function = errors.averaged, errors.mean_cost(cost)
+    process, function = errors.in_coordinates, errors.mean_cost(cost)
     most = errors.most(cost)
     start = cast("dict[State, sp.Expr]", errors.environment.averaged_start(errors.start))
-    if isinstance(process, HybridForm):
+    if errors.is_hybrid:
         if not horizon:
             require_return(process)
-        found = enclosed_mean(process, function, most, start, horizon)
-    elif horizon and isinstance(process, LatticeForm):
+        found = enclosed_mean(cast(HybridForm, process), function, most, start, horizon)
+    elif horizon:
         if horizon > LONGEST_HORIZON:
             raise AnalysisError(f"a horizon is certified only up to {LONGEST_HORIZON:,} steps")
-        found = enclosed_horizon_mean(process, start, function, most, horizon, digits)
+        found = enclosed_horizon_mean(cast(LatticeForm, process), start, function, most, horizon, digits)
     else:
         found = errors.limit(function, digits)
     if found.basis != "enclosure":

@@ -6,6 +6,7 @@ be solved for the residual, they cut its axis into intervals, and the noise's ma
 forms*: for the probability of each decision and, if no coordinate is real, for that of each move.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
@@ -38,17 +39,32 @@ from markovdecon.symbolic.time_limits import remembered
 
 PHASE = sp.Symbol("m", real=True)
 _NODE = sp.Symbol("_node", real=True)
-MOST_NODES, MOST_NODES_WITH_REALS = 2500, 60
+# Listed nodes allow proofs and enclosures, but each has formulas of its own. So many take some seconds, and
+# beyond that the coordinates stay variables.
+_MOST_LISTED, _MOST_LISTED_WITH_REALS = 2500, 60
+# Few values of a shift register can be left out, so all must fit in memory: alone, or at each of some levels.
+_MOST_EXPLORED, _MOST_EXPLORED_PER_LEVEL = 2_000_000, 2**15
 # The cost of a decision, given the input that it is about.
 Cost = Callable[[sp.Expr, sp.Expr], sp.Expr]
 
 
 class Style(Enum):
-    """How a process is written down. Each style takes more rules than the one before, and says less."""
+    """How a process is written down. They are tried in this order: the first two list the phases."""
 
     CLOSED = "with closed forms"
     MAP = "as a random map"
+    WHOLE = "with closed forms, in whole coordinates"
     SPREAD = "as a random map with few phases"
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the rule's conditions are solved for the residual."""
+        return self in (Style.CLOSED, Style.WHOLE)
+
+    @property
+    def is_spread(self) -> bool:
+        """Whether the encoders' states and the earlier inputs are variables, and not listed in the nodes."""
+        return self in (Style.WHOLE, Style.SPREAD)
 
 
 class Decision(NamedTuple):
@@ -63,10 +79,13 @@ class Decision(NamedTuple):
 
     def cost(self, cost: Cost, inputs: Values) -> sp.Expr:
         """The mean cost as a function of the state or, without a law, the cost in terms of the residual."""
-        if self.law is not None:
-            # sympy takes long to find that 0 times a probability is 0.
-            return sp.Add(*(cost(v, self.about) * p for v, p in self.law.items() if cost(v, self.about) != 0))
-        return with_leaves(self.formula, lambda v: by_nearest(self.about, inputs, partial(cost, v)))
+        if self.law is None:
+            return with_leaves(self.formula, lambda v: by_nearest(self.about, inputs, partial(cost, v)))
+        law = self.law.items()
+        # sympy takes long to find that 0 times a probability is 0.
+        return by_nearest(
+            self.about, inputs, lambda u: sp.Add(*(cost(v, u) * p for v, p in law if cost(v, u) != 0))
+        )
 
 
 # For each input symbol, one decision for each node.
@@ -98,6 +117,8 @@ class Derivation:
     faults: tuple[Fault, ...]
     # Without closed forms, a formula may have been taken on trust to stay in its alphabet.
     is_assumed: bool
+    # The whole coordinates that do not count in ones, with the sizes of their steps.
+    steps: tuple[tuple[str, sp.Expr], ...]
 
     @property
     def is_finite(self) -> bool:
@@ -126,10 +147,10 @@ def _stored(setting: Setting, style: Style, note_errors: bool, endings: bool) ->
 class _Deriver:
     def __init__(self, setting: Setting, style: Style, note_errors: bool) -> None:
         self._setting, self._rule, self._style, self._note_errors = setting, setting.rule, style, note_errors
-        self._states = ErrorStates(setting, style is Style.SPREAD, note_errors)
-        self._symbols, self._is_closed = range(len(setting.actual.levels)), style is Style.CLOSED
+        self._states = ErrorStates(setting, style.is_spread, note_errors)
+        self._symbols, self._is_closed = range(len(setting.actual.levels)), style.is_closed
         self._alphabets = self._rule.levels, self._rule.levels, *(x.values for x in self._rule.finite)
-        self._is_lattice = self._is_closed and not self._states.reals
+        self._is_lattice = style is Style.CLOSED and not self._states.reals
         self._solved, self._law, self._mass = (
             cache(self._solve),
             cache(self._law_of),
@@ -138,14 +159,21 @@ class _Deriver:
         reals = self._states.reals
         if self._is_closed and (len(reals) > 1 or not all(real.is_bounded for real in reals)):
             raise AnalysisError("closed forms are for one bounded real coordinate at most")
+        if style is Style.WHOLE and not self._can_be_explored():
+            raise AnalysisError("the states cannot be explored one by one")
         own = sp.Tuple(
             *(part for step in self._rule.steps for part in vars(step).values() if part is not None)
         )
-        added = {real.symbol.name for real in reals if real.symbol not in self._rule.reals}
+        added = {x.symbol.name for x in self._states.coordinates if x.symbol not in self._rule.reals}
         if clash := added & {symbol.name for symbol in own.free_symbols}:
             raise RuleError(
                 f"the rule has a parameter named {min(clash)}, which the formulas need: rename it"
             )
+
+    def _can_be_explored(self) -> bool:
+        sizes = [x.size for x in self._states.wholes]
+        most = _MOST_EXPLORED_PER_LEVEL if math.inf in sizes else _MOST_EXPLORED
+        return not self._states.reals and math.prod(size for size in sizes if size < math.inf) <= most
 
     def derivation(self, endings: bool) -> Derivation:
         states = self._states
@@ -168,9 +196,12 @@ class _Deriver:
             )
             for later in range(1 + self._rule.delay * endings)
         )
-        start = State(notation.phases[0], states.start, 0)
+        start = State(notation.phases[0], states.start[0], 0, states.start[1])
         is_assumed = any(outcomes.is_assumed for outcomes in self._all_outcomes())
-        return Derivation(self._style, kernels, notation, decisions, start, states.labels, faults, is_assumed)
+        steps = tuple((symbol.name, step) for symbol, step in states.steps.items() if step != 1)
+        return Derivation(
+            self._style, kernels, notation, decisions, start, states.labels, faults, is_assumed, steps
+        )
 
     def _outcomes(self, case: int) -> Outcomes:
         """Of the decision, if the next state depends on it, the advance and the finite memory."""
@@ -222,16 +253,15 @@ class _Deriver:
         return self._states.recent_inputs(node, symbol)[-1 if self._note_errors else 0]
 
     def _explore(self) -> None:
-        is_spread = self._style is Style.SPREAD
+        most = _MOST_LISTED if self._is_lattice else _MOST_LISTED_WITH_REALS
         for node in self._states.nodes:
             for symbol in self._symbols:
                 about = self._about(node, symbol)
                 for outcome in self._possible(node.case):
                     for level in [about] if about.is_number else self._setting.actual.levels:
                         self._arrival(node, symbol, outcome, level)
-            self._states.require_at_most(
-                MOST_NODES if self._is_lattice or is_spread else MOST_NODES_WITH_REALS
-            )
+            if len(self._states.nodes) > most and not self._style.is_spread:
+                raise AnalysisError(f"over {most:,} phases are too many to list")
 
     def _notation(self) -> Notation:
         labels, reals = self._states.labels, self._states.reals
@@ -243,10 +273,12 @@ class _Deriver:
         # Where one variable of the rule is all that varies, the phases are its own values.
         if len(self._rule.finite) == 1 and len({label._replace(memory=()) for label in labels}) == 1:
             names = tuple(label.memory[0] for label in labels)
-        has_phase = len(labels) > 1 or not (reals or integer)
-        space = StateSpace((FiniteCoordinate(PHASE, names),) if has_phase else (), reals, integer)
-        if not self._is_closed:
-            return TupleNotation.of(space)
+        has_phase = len(labels) > 1 or not (self._states.coordinates or integer)
+        finite = (FiniteCoordinate(PHASE, names),) if has_phase else ()
+        space = StateSpace(finite, reals, integer, self._states.wholes)
+        if self._style is not Style.CLOSED:
+            order = (*finite, *self._states.coordinates, integer)
+            return TupleNotation.of(space, (x.symbol for x in order if x))
         return PhasedNotation.plain(space, LEVEL) if has_phase else CountableNotation(space, LEVEL)
 
     def _jumps_from(self, place: int, symbol: int, phases: Sequence[Values]) -> list[Transition]:
@@ -280,9 +312,10 @@ class _Deriver:
             return outcomes.formula(list(map(image, outcomes.values)))
 
         next_phase = (formula(lambda to: phases[to.place][0]),) if phases[place] else ()
-        tracking = tuple(formula(lambda to: to.reals[k]) for k in range(len(states.tracking.reals)))  # noqa: B023
-        next_reals, jump = states.next_reals(node, symbol, tracking), formula(lambda to: to.jump)
-        return [Transition(phases[place], sp.S.One, next_phase, next_reals, jump, states.shift(node, symbol))]
+        tracking = tuple(formula(lambda to: to.values[k]) for k in range(len(states.tracking.coordinates)))  # noqa: B023
+        (reals, wholes), jump = states.next_values(node, symbol, tracking), formula(lambda to: to.jump)
+        shift = states.shift(node, symbol)
+        return [Transition(phases[place], sp.S.One, next_phase, reals, jump, shift, next_free=wholes)]
 
     def _decision(self, node: Node, symbol: int, later: int) -> Decision:
         response = self._setting.built.encoder.first_response()

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import sympy as sp
@@ -33,7 +34,7 @@ from markovdecon.markov.methods import Form, carry_out, inward_drift, normal_for
 from markovdecon.markov.plans import NO_STEPS, CycleMean, HorizonMean, Origin, PathMean, Plan, StateFunction
 from markovdecon.markov.processes.environment import RandomEnvironmentChain, environment_of
 from markovdecon.markov.processes.wrapping import process_of
-from markovdecon.markov.stepping.form import MapForm
+from markovdecon.markov.stepping.form import UnsolvedForm
 from markovdecon.markov.traces import step_means
 from markovdecon.model.channels import SIGMA
 from markovdecon.model.sources import level_array, transition_rows
@@ -73,13 +74,14 @@ class ErrorProcess:
         described = tuple(
             normal_form(kernel.at(values), derivation.notation) for kernel in derivation.kernels
         )
-        if derivation.style is Style.CLOSED and any(isinstance(kernel, MapForm) for kernel in described):
+        if derivation.style.is_closed and any(isinstance(kernel, UnsolvedForm) for kernel in described):
             raise Unsolved("the moves' conditions have no closed form")
         in_floats = derivation.is_finite and not any(kernel.parameters for kernel in described)
         kernels: Sequence[Form] = described
         if in_floats:
             labels = [label.shown() for label in derivation.labels]
-            kernels = [FiniteForm(stochastic_matrix(_matrix(kernel)), labels) for kernel in described]
+            chains = cast("Sequence[LatticeForm]", described)
+            kernels = [FiniteForm(stochastic_matrix(_matrix(chain)), labels) for chain in chains]
         chain = _driven(kernels, actual)
         return cls(setting, actual, derivation, values, described, in_floats, chain)
 
@@ -89,10 +91,13 @@ class ErrorProcess:
             return self
         return replace(self, in_floats=False, chain=_driven(self.described, self.actual))
 
-    def noting_errors(self) -> "ErrorProcess":
-        """The process whose state also says whether the last decision was wrong."""
+    @cached_property
+    def noting_errors(self) -> tuple["ErrorProcess", StateFunction]:
+        """The process whose state also says whether the last decision was wrong, and that as a function."""
         derivation = derive(self.setting, self.derivation.style, note_errors=True)
-        return self.at(self.setting, self.actual, derivation, self.values)
+        noting = self.at(self.setting, self.actual, derivation, self.values)
+        erred = noting.function([sp.S(int(bool(label.erred))) for label in derivation.labels])
+        return noting, noting.environment.averaged_function([erred] * len(noting.described))
 
     def counting(self, counted: range) -> "ErrorProcess":
         """The same process, with the cost of the decisions that are made so many steps after a sample."""
@@ -111,7 +116,31 @@ class ErrorProcess:
     @property
     def start(self) -> State | int:
         """A state of each kernel, or its index in a finite chain."""
-        return 0 if self.in_floats else self.derivation.start
+        return 0 if self.in_floats else self.first_state
+
+    @cached_property
+    def first_state(self) -> State:
+        """The start, in the coordinates as the kernels' method has arranged them."""
+        derivation, kernel = self.derivation, self.described[0]
+        if kernel.space == derivation.notation.space:
+            return derivation.start
+        return kernel.notation.state(derivation.notation.written_state(derivation.start))
+
+    @property
+    def is_hybrid(self) -> bool:
+        """Whether it has closed forms and a real coordinate, so that panels hold it."""
+        return self.derivation.style.is_closed and bool(self.described[0].space.real)
+
+    @property
+    def is_lattice(self) -> bool:
+        """Whether it has closed forms on listed phases and a level, and is no matrix of floats."""
+        space = self.described[0].space
+        return self.derivation.style.is_closed and not (self.in_floats or space.real or space.free)
+
+    @property
+    def in_coordinates(self) -> DescribedForm:
+        """The averaged process, never as a matrix of floats."""
+        return cast(DescribedForm, self.exactly().averaged)
 
     @cached_property
     def is_exact(self) -> bool:
@@ -124,15 +153,15 @@ class ErrorProcess:
         return all(kernel.is_exact for kernel in self.described) and not chances.has(Inexact)
 
     def written_start(self) -> WrittenState:
-        kernel = self.environment.kernels[0]
-        if isinstance(kernel, FiniteForm):
-            return kernel.labels[0]
-        return kernel.notation.written_state(self.derivation.start)
+        if self.in_floats:
+            return self.derivation.labels[0].shown()
+        return self.derivation.notation.written_state(self.derivation.start)
 
     def function(self, by_node: Sequence[sp.Expr]) -> StateFunction:
         """A function on each kernel's states, from a formula for each node."""
         # A kernel that knows σ by name is spared a new translation of the formula for each value.
-        known = {x: value for x, value in self.values.items() if x not in self.described[0].values}
+        named = {} if self.derivation.style is Style.WHOLE else self.described[0].values
+        known = {x: value for x, value in self.values.items() if x not in named}
         placed = [formula.subs(known) for formula in by_node]
         return _floats(placed) if self.in_floats else self.derivation.joined(placed)
 
@@ -181,7 +210,7 @@ class ErrorProcess:
 
     def step_by_step(self, message: np.ndarray, cost: Cost) -> np.ndarray:
         """The mean cost of each of those steps."""
-        if self.derivation.style is Style.CLOSED:
+        if self.derivation.style.is_closed:
             return step_means(self.environment.kernels, self.kernel_origin(), message, self.costs(cost))
         return step_costs(self.described, self.kernel_origin(), message, self.costs(cost))
 
@@ -194,13 +223,14 @@ class ErrorProcess:
 
     def limit(self, function: StateFunction, digits: int | None = None) -> Estimate:
         """The long-run mean of a function, from the start."""
-        process, from_start = self.averaged, Plan(self.origin(), NO_STEPS, (function,), settled=0)
-        if isinstance(process, HybridForm):
+        from_start = Plan(self.origin(), NO_STEPS, (function,), settled=0)
+        if self.is_hybrid:
             try:
-                require_return(process)
+                require_return(self.in_coordinates)
             except InvariantLawError as escape:
-                return _if_confined(process, from_start, escape)
-        elif isinstance(process, LatticeForm):
+                return _if_confined(cast(HybridForm, self.averaged), from_start, escape)
+        elif self.is_lattice:
+            process = cast(LatticeForm, self.averaged)
             try:
                 require_return(process)
                 return InvariantMeans(process, digits).of(function)
@@ -220,16 +250,18 @@ def error_process(decoder: RuleDecoder, actual: System, closed: bool = True) -> 
             setting = setting_of(decoder, actual, symbolic)
             return ErrorProcess.at(setting, actual, derive(setting, style), setting.values)
 
-    if closed:
+    def solved(style: Style) -> ErrorProcess:
+        with suppress(Unsolved):
+            if not _has_many_cases(traced_rule(decoder)):
+                return written(style)
+        # With a number for σ, thresholds and tails can be found numerically.
+        return written(style, symbolic=False)
+
+    *earlier, last = (style for style in Style if closed or not style.is_closed)
+    for style in earlier:
         with suppress(AnalysisError):
-            with suppress(Unsolved):
-                if not _has_many_cases(traced_rule(decoder)):
-                    return written(Style.CLOSED)
-            # With a number for σ, thresholds and tails can be found numerically.
-            return written(Style.CLOSED, symbolic=False)
-    with suppress(AnalysisError):
-        return written(Style.MAP)
-    return written(Style.SPREAD)
+            return solved(style) if style.is_closed else written(style)
+    return written(last)
 
 
 def _has_many_cases(rule: TracedRule) -> bool:
@@ -262,8 +294,7 @@ def _floats(numbers: Sequence[sp.Expr]) -> np.ndarray:
         return np.array([float(tight_ball(number, LEVEL, 0)) for number in numbers])
 
 
-def _matrix(chain: Form) -> sparse.csr_array:
-    assert isinstance(chain, LatticeForm)
+def _matrix(chain: LatticeForm) -> sparse.csr_array:
     index = {phase: k for k, phase in enumerate(chain.phases)}
     matrix = sparse.lil_array((len(index),) * 2)
     with working_precision(BITS):

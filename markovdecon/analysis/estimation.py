@@ -7,8 +7,9 @@ from markovdecon.analysis.theory import analyze
 from markovdecon.decoders.base import Decoder, posterior_laws, runs_compiled
 from markovdecon.decoders.optimal import BCJR, CausalBCJR
 from markovdecon.errors import AnalysisError, InputError, InvariantLawError, warn
+from markovdecon.markov.description.process import Description
+from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.processes.environment import form_of
-from markovdecon.markov.stepping.form import MapForm
 from markovdecon.model.arrays import checked_signal
 from markovdecon.model.channels import correlation_of
 from markovdecon.model.sources import level_array
@@ -78,6 +79,10 @@ def estimate_limit(
     return sums.mean(frames, length, confidence)
 
 
+def _has_a_grid(process: Description) -> bool:
+    return len(process.space.real) <= _MOST_REALS and not (process.keeps_noise and process.space.free)
+
+
 def derived_ber(
     decoder: Decoder, horizon: int | None = None, actual: System | None = None
 ) -> Estimate | None:
@@ -86,7 +91,7 @@ def derived_ber(
         theory = analyze(decoder, actual=actual)
         form = form_of(theory.process)
         # With more real coordinates the theory would simulate too, but not as the caller has asked.
-        is_gridded = not isinstance(form, MapForm) or len(form.space.real) <= _MOST_REALS
+        is_gridded = not isinstance(form, DescribedForm) or _has_a_grid(form.description)
         if is_gridded and (unmodelled_hooks(theory.actual) or not runs_compiled(decoder)):
             # The caller gets a bare number, and would not see what was taken on trust.
             warn(" ".join(theory.notes))

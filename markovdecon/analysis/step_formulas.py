@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 import sympy as sp
 
@@ -36,11 +37,11 @@ def closed_error_function(errors: ErrorProcess, cost: Cost) -> list[list[sp.Expr
     """For each input symbol and each node, the mean cost of a decision in closed form."""
     derivation, setting = errors.derivation, errors.setting
     costs = [[made.cost(cost, setting.actual.levels) for made in row] for row in derivation.decisions[0]]
-    if derivation.style is Style.CLOSED:
+    if derivation.style.is_closed:
         return costs
 
-    def mean(price: sp.Expr, move: Transition) -> sp.Expr:
-        regions = [region for region in partition((price,), RESIDUAL) if region.values[0] != 0]
+    def mean(cost_of_move: sp.Expr, move: Transition) -> sp.Expr:
+        regions = [region for region in partition((cost_of_move,), RESIDUAL) if region.values[0] != 0]
         return sp.Add(*(r.values[0] * setting.noise.chance([r], move.shift) for r in regions))
 
     try:
@@ -73,12 +74,13 @@ def formulas_of(errors: ErrorProcess, wrong: Cost, notes: tuple[str, ...]) -> Fo
     transitions: Table = {}
     cdf: Table = {}
     for u, description in zip(names, derivation.kernels, strict=True):
-        kernel = process_of(normal_form(description, notation))
-        assert isinstance(kernel, CountableChain | PhasedChain | HybridKernel)
+        kernel = cast(
+            "CountableChain | PhasedChain | HybridKernel", process_of(normal_form(description, notation))
+        )
         transitions[u] = {key: _tidy(p) for key, p in kernel.jumps.items()}
-        if isinstance(kernel, HybridKernel) and len(cdf) == len(transitions) - 1:
+        if errors.is_hybrid and len(cdf) == len(transitions) - 1:
             try:
-                cdf[u] = {jump: _tidy(f) for jump, f in kernel.cdf(BOUND).items()}
+                cdf[u] = {jump: _tidy(f) for jump, f in cast(HybridKernel, kernel).cdf(BOUND).items()}
             except AnalysisError as error:
                 cdf, note = {}, f"The next memory's CDF has no closed form: {error}."
                 formulas = replace(formulas, notes=(*formulas.notes, note))
@@ -91,7 +93,14 @@ def _updates(derivation: Derivation, names: list[float]) -> Iterator[tuple[str, 
     for kernel, decisions in zip(derivation.kernels, derivation.decisions[0], strict=True):
         levels = [[space.integer.symbol + move.jump] if space.integer else [] for move in kernel.moves]
         rows = (
-            (move.shift + _FRESH_NOISE, decision.formula, *move.next_phase, *move.next_reals, *level)
+            (
+                move.shift + _FRESH_NOISE,
+                decision.formula,
+                *move.next_phase,
+                *move.next_reals,
+                *move.next_free,
+                *level,
+            )
             for move, decision, level in zip(kernel.moves, decisions, levels, strict=True)
         )
         by_input.append([derivation.joined(column) for column in zip(*rows, strict=True)])
@@ -113,6 +122,9 @@ def _legend(errors: ErrorProcess) -> Iterator[str]:
         )
     if any(sp.Tuple(*move.formulas).has(LogAddExp) for move in derivation.kernels[0].moves):
         yield "LogAddExp(a, b) is log(exp(a) + exp(b))."
+    for step in dict.fromkeys(step for _, step in derivation.steps):
+        *others, last = (name for name, own in derivation.steps if own == step)
+        yield f"{', '.join([*others[:3], *['...'] * (len(others) > 3), last])}: counted in steps of {step}."
     if setting.correlation:
         yield "n is the noise in the sample before. The fresh draw has the deviation σ√(1 − ρ²)."
     if ACTUAL_SIGMA in setting.values:

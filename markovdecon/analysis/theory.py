@@ -1,5 +1,6 @@
 """A rule decoder's error process, and what follows from it."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -31,12 +32,9 @@ from markovdecon.checks.verdict import Verdict
 from markovdecon.decoders.base import CompiledDecoder, Decoder
 from markovdecon.decoders.rules import as_rule
 from markovdecon.errors import AccuracyError, AnalysisError, InputError, InvariantLawError, RuleError
-from markovdecon.markov.collocation.panels.form import HybridForm
 from markovdecon.markov.collocation.panels.gauges import Undefined
 from markovdecon.markov.collocation.panels.rows import MemoryOutside
 from markovdecon.markov.description.notation import WrittenState
-from markovdecon.markov.explicit.form import FiniteForm
-from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.plans import NO_STEPS, AsymptoticVariance, RunLength, StateFunction
 from markovdecon.markov.processes.environment import RandomEnvironmentChain
 from markovdecon.markov.processes.wrapping import Process
@@ -49,7 +47,7 @@ from markovdecon.symbolic.exact import whole_number
 from markovdecon.symbolic.time_limits import sympy_may_fail
 
 Answer = TypeVar("Answer")
-_SIMULATE = "simulate() estimates the error rate of any decoder"
+_UNANALYSED, _SIMULATE = "cannot be analysed", "simulate() estimates the error rate of any decoder"
 _ROUNDING = (
     "rounding decides what the running decoder does: in floats, a number that it carries misses a threshold "
     "that it meets exactly, or strays from its exact path. Count in whole numbers or with a Finite memory, "
@@ -57,6 +55,8 @@ _ROUNDING = (
 )
 # A second's work each: for a message that has no formulas, and to see that a rule stays in its ranges.
 _SIMULATED_SYMBOLS, _TRIAL_SYMBOLS = 20_000_000, 1_000_000
+# The matrix of a shift register fills in completely, so eliminating more states than this takes minutes.
+_MOST_ELIMINATED = 15_000
 # The solvers hold a horizon in a float, and a level in an integer of 64 bits.
 _LONGEST_HORIZON, _LARGEST_SLIP = 1e300, 10**18
 
@@ -131,7 +131,7 @@ class Theory:
             )
 
     @contextmanager
-    def _explained(self, fails: str = "cannot be analysed", instead: str = _SIMULATE) -> Iterator[None]:
+    def _explained(self, fails: str = _UNANALYSED, instead: str = _SIMULATE) -> Iterator[None]:
         """Put a failure in terms of the decoder: say what ``fails``, why, and what to do ``instead``."""
         name = type(self.decoder).__name__
         try:
@@ -139,7 +139,7 @@ class Theory:
                 yield
         except InvariantLawError as error:
             advice = "ber(horizon=K) and simulate() still work"
-            way = way_of_escape(self._errors.exactly().averaged)
+            way = way_of_escape(self._errors.in_coordinates)
             lost = f" As for its error, {way}." if way else ""
             raise InvariantLawError(f"{name} has no limit here, since {error}.{lost} {advice}") from error
         except AnalysisError as error:
@@ -162,20 +162,27 @@ class Theory:
     def _as_map(self) -> ErrorProcess:
         return error_process(self._rule, self.actual, closed=False)
 
-    def _answer(self, question: Callable[[ErrorProcess], Answer]) -> Answer:
+    def _answer(self, question: Callable[[ErrorProcess], Answer], fails: str = _UNANALYSED) -> Answer:
         """From the closed forms, or where those fail from the random map, which needs none."""
-        with self._explained():
+        with self._explained(fails):
             try:
                 with sympy_may_fail():
                     return question(self._errors)
             except (AnalysisError, Undefined) as failure:
-                # The solver for one real coordinate has tried simulation already.
-                is_final = isinstance(failure, InvariantLawError) or (
-                    isinstance(failure, AccuracyError) and isinstance(self._errors.averaged, HybridForm)
-                )
-                if is_final or self._errors.derivation.style is not Style.CLOSED:
+                if self._is_final(failure):
                     raise
                 return question(self._as_map)
+
+    def _is_final(self, failure: Exception) -> bool:
+        """Whether paths of the random map could do no better."""
+        style = self._errors.derivation.style
+        if style is not Style.CLOSED:
+            # A law with heavy tails outgrows any truncation, and may then look like none.
+            return style is not Style.WHOLE
+        # The solver for one real coordinate has tried paths already.
+        return isinstance(failure, InvariantLawError) or (
+            isinstance(failure, AccuracyError) and self._errors.is_hybrid
+        )
 
     @property
     def start(self) -> WrittenState:
@@ -207,8 +214,8 @@ class Theory:
     @cached_property
     def _verdicts(self) -> dict[str, Verdict]:
         errors = self._errors.exactly()
-        found, process = all_verdicts(errors.averaged), errors.averaged
-        if isinstance(found[ERGODIC].certificate, Contraction) and isinstance(process, DescribedForm):
+        found = all_verdicts(process := errors.in_coordinates)
+        if isinstance(found[ERGODIC].certificate, Contraction):
             # With no density, only the means of continuous functions are known to converge.
             decisions = {made.formula for row in errors.derivation.decisions[0] for made in row}
             formulas = [formula.subs(errors.values) for formula in sp.ordered(decisions)]
@@ -243,13 +250,12 @@ class Theory:
 
     def error_function(self) -> StateFunction:
         """q: the probability of a wrong decision, as a function on the states of ``process``."""
-        errors, process = self._errors, self._errors.averaged
-        if isinstance(process, FiniteForm):
+        if (errors := self._errors).in_floats:
             return errors.mean_cost(_wrong)
         with self._explained("has no formula for its error function", "ber() still works"):
             by_symbol = [errors.function(row) for row in closed_error_function(errors, _wrong)]
         q = sp.S(errors.environment.averaged_function(by_symbol))
-        return process.notation.written_function(q.subs(errors.values))
+        return errors.in_coordinates.notation.written_function(q.subs(errors.values))
 
     def ber(
         self, horizon: int | None = None, *, certify: bool = False, digits: int | None = None
@@ -285,7 +291,7 @@ class Theory:
     def _numerical(self, question: Callable[[ErrorProcess], Estimate]) -> Estimate:
         """The answer, allowing for a tail that sympy found, which may be a difference of floats near 1."""
         estimate = self._answer(question)
-        if self._errors.setting.noise.tail is not None or not isinstance(self._errors.averaged, HybridForm):
+        if self._errors.setting.noise.tail is not None or not self._errors.is_hybrid:
             return estimate
         return replace(estimate, lower=estimate.lower - 1e-14, upper=estimate.upper + 1e-14)
 
@@ -303,9 +309,10 @@ class Theory:
             None if digits is None else whole_number(digits, "digits", 1, 1000),
         )
         with self._explained("has no certified error rate", "without certify it has a numerical bar"):
-            if errors.derivation.style is not Style.CLOSED:
+            if not (errors.is_hybrid or errors.is_lattice):
                 raise AnalysisError(
-                    "an enclosure needs closed forms, and one bounded real coordinate at most"
+                    "an enclosure needs closed forms on listed phases and one level, and one bounded real "
+                    "coordinate at most"
                 )
             if horizon is None:
                 return certified_limit(errors, cost, digits)
@@ -340,29 +347,36 @@ class Theory:
         self._require_unrounded(in_the_limit=False)
         return indices
 
-    @cached_property
-    def _with_errors(self) -> tuple[ErrorProcess, StateFunction]:
-        """The process whose state also says whether the last decision was wrong, and that as a function."""
-        self.ber()
-        errors = self._answer(ErrorProcess.noting_errors)
-        erred = errors.function([sp.S(int(bool(label.erred))) for label in errors.derivation.labels])
-        return errors, errors.environment.averaged_function([erred] * len(errors.described))
-
     def error_variance(self) -> Estimate:
         """The limit of Var(errors in K symbols) / K. Independent errors would give BER · (1 - BER)."""
-        errors, erred = self._with_errors
-        with self._explained("has an error rate, but no variance of it is found", "ber() still works"):
-            return errors.carry_out(AsymptoticVariance(errors.origin(), NO_STEPS, (erred, erred), settled=0))
+
+        def variance(errors: ErrorProcess) -> Estimate:
+            size = math.prod(x.size for x in errors.described[0].space.discrete)
+            if errors.derivation.style is Style.WHOLE and size > _MOST_ELIMINATED:
+                raise AnalysisError("the states are too many to solve Poisson's equation on")
+            noting, erred = errors.noting_errors
+            return noting.carry_out(AsymptoticVariance(noting.origin(), NO_STEPS, (erred, erred), settled=0))
+
+        return self._of_errors(variance, "no variance of it")
 
     def burst_law(self, longest: int = 5) -> dict[int, Estimate]:
         """The long-run probability that a run of consecutive errors has each length up to ``longest``."""
-        errors, erred = self._with_errors
         lengths = range(1, whole_number(longest, "longest", 1, 1000) + 1)
-        plans = (
-            RunLength(errors.origin(), NO_STEPS, (erred,), settled=0, length=length) for length in lengths
-        )
-        with self._explained("has an error rate, but no law of its bursts is found", "ber() still works"):
-            return {plan.length: as_probability(errors.carry_out(plan)) for plan in plans}
+
+        def law(errors: ErrorProcess) -> dict[int, Estimate]:
+            noting, erred = errors.noting_errors
+            plans = (RunLength(noting.origin(), NO_STEPS, (erred,), settled=0, length=n) for n in lengths)
+            return {plan.length: as_probability(noting.carry_out(plan)) for plan in plans}
+
+        return self._of_errors(law, "no law of its bursts")
+
+    @cached_property
+    def _limit(self) -> Estimate:
+        return self.ber()
+
+    def _of_errors(self, question: Callable[[ErrorProcess], Answer], lacking: str) -> Answer:
+        """How errors cluster, which is asked only of a decoder that has a limit."""
+        return self._answer(question, f"has the error rate {self._limit}, but {lacking} is found")
 
 
 def summary(theory: Theory, ber: Estimate | None, horizon: int | None) -> dict[str, object]:

@@ -5,13 +5,15 @@ Whatever those are, the residual is a *shift*, which is a function of these coor
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import reduce
 from itertools import product
+from types import MappingProxyType
 from typing import NamedTuple
 
 import sympy as sp
 
+from markovdecon.analysis.registers import Coordinate, Fed, Registers
 from markovdecon.markov.description.space import RealCoordinate
 from markovdecon.model.encoders import INPUT, TracedEncoder
 from markovdecon.model.trellis import Edge, Trellis, is_linear, trellis_of
@@ -41,18 +43,20 @@ class Change(NamedTuple):
 
     pair: Pair
     jump: sp.Expr
-    reals: tuple[sp.Expr, ...]
+    values: tuple[sp.Expr, ...]
 
 
 class Tracking(ABC):
-    """Beside a ``Pair``, there may be a level and some ``reals``, which begin at 0 and at ``start``.
+    """Beside a ``Pair``, there may be a level and other ``coordinates``, which begin at 0 and at ``start``.
 
     ``symbol`` is an index into the actual levels, and ``advance`` one into the decoder's.
     """
 
     has_level = False
-    reals: tuple[RealCoordinate, ...] = ()
+    coordinates: tuple[Coordinate, ...] = ()
     start: tuple[sp.Expr, ...] = ()
+    # For a whole coordinate, the size of the steps that it counts.
+    steps: Mapping[sp.Symbol, sp.Expr] = MappingProxyType({})
 
     @abstractmethod
     def label(self, pair: Pair) -> Hashable:
@@ -105,26 +109,26 @@ class TrellisTracking(Tracking):
         if true.gain and tracked.gain and true.pole != tracked.pole:
             self._unit = sp.S.One
             (true_least, true_most), (least, most) = _range(true), _range(tracked)
-            self.reals = (
+            self.coordinates = (
                 RealCoordinate(ERROR, least - true_most, most - true_least),
                 RealCoordinate(TRUE_SUM, true_least, true_most),
             )
         elif leading.gain:
             self._choose_one_coordinate()
-        self.start = (sp.S.Zero,) * len(self.reals)
+        self.start = (sp.S.Zero,) * len(self.coordinates)
 
     def _choose_one_coordinate(self) -> None:
         steps = {self._in_units(b - a) for a, b in product(_feeds(self._true), _feeds(self._tracked))}
         longest = max(map(abs, steps))
         if self._pole != 1:
             bound = longest / (1 - abs(self._pole)) or sp.S.One
-            self.reals = (RealCoordinate(ERROR, -bound, bound),)
+            self.coordinates = (RealCoordinate(ERROR, -bound, bound),)
             return
         spacing = (abs(reduce(sp.gcd, steps)) or 1) if all(step.is_Rational for step in steps) else None
         if spacing and (spacing >= 1 or longest / spacing <= MOST_JUMP):
             self.has_level, self._unit = True, self._unit * spacing
         else:
-            self.reals = (RealCoordinate(ERROR),)
+            self.coordinates = (RealCoordinate(ERROR),)
 
     def _in_units(self, output: sp.Expr) -> sp.Expr:
         return sp.expand(output / self._unit) if self._unit else sp.S.Zero
@@ -137,23 +141,23 @@ class TrellisTracking(Tracking):
 
     def shift(self, pair: Pair, symbol: int) -> sp.Expr:
         offset = self._true.edges[pair.true][symbol].offset - self._tracked.idle[pair.tracked]
-        return sp.expand(offset - self._unit * (ERROR if self.reals else LEVEL))
+        return sp.expand(offset - self._unit * (ERROR if self.coordinates else LEVEL))
 
     def after(self, pair: Pair, symbol: int, advance: int) -> Change:
         true, tracked = self._true.edges[pair.true][symbol], self._tracked.edges[pair.tracked][advance]
         true_feed, following = _feed(self._true, true), Pair(true.phase, tracked.phase)
         step = self._in_units(_feed(self._tracked, tracked) - true_feed)
-        if not self.reals:
+        if not self.coordinates:
             return Change(following, step, ())
         error = self._pole * ERROR + step
-        if len(self.reals) == 1:
+        if len(self.coordinates) == 1:
             return Change(following, sp.S.Zero, (error,))
         leaked_apart = (self._tracked.pole - self._true.pole) * TRUE_SUM
         return Change(following, sp.S.Zero, (error + leaked_apart, self._true.pole * TRUE_SUM + true_feed))
 
 
 class StateTracking(Tracking):
-    """For any encoders: each number of their states is a real coordinate.
+    """For any encoders: each number of their states is a coordinate, a whole one if it moves in steps.
 
     Those of the true state are x₁, x₂, …, and e₁, e₂, … are those of the tracked state. Where only the
     difference matters, the true state is taken to be 0 and left out.
@@ -165,14 +169,32 @@ class StateTracking(Tracking):
         tracked = {x: sp.Symbol(f"e_{k}", real=True) for k, x in enumerate(built.encoder.state, 1)}
         true = {x: sp.Symbol(f"x_{k}", real=True) for k, x in enumerate(actual.encoder.state, 1)}
         self._tracked, self._true = tracked, dict.fromkeys(true, sp.S.Zero) if self._is_relative else true
-        symbols = tracked.values() if self._is_relative else (*tracked.values(), *true.values())
-        self.reals = tuple(map(RealCoordinate, symbols))
-        self.start = self._coordinates(actual.encoder.start, built.encoder.start)
+        symbols = [*tracked.values(), *(() if self._is_relative else true.values())]
+        fed = Fed(actual.levels), Fed(built.levels)
+        start = self._carried(actual.encoder.start, built.encoder.start)
+        updates = self._next(*(source.value for source in fed))
+        registers = self._registers = Registers(
+            dict(zip(symbols, start, strict=True)), dict(zip(symbols, updates, strict=True)), fed
+        )
+        self.coordinates, self.start, self.steps = registers.coordinates, registers.start, registers.steps
+        self._true, self._tracked = (
+            {x: sp.S(value.xreplace(registers.values)) for x, value in state.items()}
+            for state in (self._true, self._tracked)
+        )
 
-    def _coordinates(self, true: tuple[sp.Expr, ...], tracked: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
+    def _carried(self, true: tuple[sp.Expr, ...], tracked: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
         if self._is_relative:
             return tuple(b - a for a, b in zip(true, tracked, strict=True))
         return *tracked, *true
+
+    def _next(self, symbol: sp.Expr, advance: sp.Expr) -> tuple[sp.Expr, ...]:
+        def moved(driven: Driven, state: dict[sp.Symbol, sp.Expr], fed: sp.Expr) -> tuple[sp.Expr, ...]:
+            known = state | {INPUT: fed}
+            return tuple(sp.S(x.xreplace(known)) for x in driven.encoder.after)
+
+        return self._carried(
+            moved(self._actual, self._true, symbol), moved(self._built, self._tracked, advance)
+        )
 
     def label(self, pair: Pair) -> Hashable:
         return ()
@@ -182,8 +204,5 @@ class StateTracking(Tracking):
         return sp.S(output - self._built.encoder.output.xreplace(self._tracked | {INPUT: sp.S.Zero}))
 
     def after(self, pair: Pair, symbol: int, advance: int) -> Change:
-        def moved(driven: Driven, state: dict[sp.Symbol, sp.Expr], fed: int) -> tuple[sp.Expr, ...]:
-            return tuple(sp.S(x.xreplace(state | {INPUT: driven.levels[fed]})) for x in driven.encoder.after)
-
-        true, tracked = moved(self._actual, self._true, symbol), moved(self._built, self._tracked, advance)
-        return Change(pair, sp.S.Zero, self._coordinates(true, tracked))
+        following = self._next(self._actual.levels[symbol], self._built.levels[advance])
+        return Change(pair, sp.S.Zero, self._registers.counted(following))
