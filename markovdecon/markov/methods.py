@@ -4,6 +4,7 @@
 the method of some forms. Nothing else in ``markov`` asks which form it has.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -41,6 +42,7 @@ from markovdecon.markov.lattice.increments import LatticeIncrements
 from markovdecon.markov.lattice.invariant import InvariantMeans
 from markovdecon.markov.lattice.tabulating import with_jumps_by_cases
 from markovdecon.markov.lattice.validity import refuse_for_all_parameters, unproved_validity
+from markovdecon.markov.lattice.windows import MOST_STATES
 from markovdecon.markov.monte_carlo import passage as sampled_passage
 from markovdecon.markov.passage import Passage
 from markovdecon.markov.plans import NO_STEPS, Origin, Plan, StateFunction
@@ -180,6 +182,24 @@ class _Exploration(Method):
         explored_means.require_one_law(kernel)
 
 
+class _LongLattice(_Lattice):
+    """More levels, between two ends, than a window can hold. A question that needs them all is explored."""
+
+    def carry_out(self, plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate:
+        if math.isinf(plan.steps):
+            return explored_means.carry_out(plan, kernels)
+        return super().carry_out(plan, kernels)
+
+    def invariant_means(self, kernel: DescribedForm, digits: int | None) -> Callable[[sp.Expr], Estimate]:
+        explored_means.require_one_law(kernel)
+        return Method.invariant_means(self, kernel, digits)
+
+    def first_passage(self, kernel: DescribedForm, question: Passage) -> Estimate:
+        with suppress(AccuracyError):
+            return super().first_passage(kernel, question)
+        return explored_passage.first_passage(kernel, question)
+
+
 class _Simulation(Method):
     """Any description."""
 
@@ -251,7 +271,11 @@ _METHODS: dict[type[DescribedForm], Method] = {
 
 def method_for(*kernels: DescribedForm) -> Method:
     """The strongest method that takes all the kernels."""
-    return _METHODS[max(map(type, kernels), key=list(_METHODS).index)]
+    form = max(map(type, kernels), key=list(_METHODS).index)
+    is_long = (
+        form is LatticeForm and MOST_STATES < math.prod(x.size for x in kernels[0].space.discrete) < math.inf
+    )
+    return _LongLattice() if is_long else _METHODS[form]
 
 
 def carry_out(plan: Plan, kernels: Sequence[Form]) -> Estimate:

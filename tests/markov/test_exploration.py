@@ -305,3 +305,41 @@ def test_reals_beside_several_wholes_and_counts_are_sampled():
 def test_a_variable_that_cannot_be_drawn_is_refused(moves, cause):
     with pytest.raises(md.InputError, match=cause):
         md.RandomMap(moves)
+
+
+def test_more_levels_than_a_window_holds():
+    top = 150_000
+    walk = md.CountableChain(i, {+1: when(0.5, i < top), -1: when(0.5, i > 0)}, 0, top)
+    mean = walk.stationary().expect(i)
+    assert top / 2 in mean and mean.width < 1e-3
+    assert top * (top + 1) in walk.hitting_time([top])(0)
+
+
+def test_a_shift_register_whose_ways_back_are_long():
+    cells = sp.symbols("c:11", integer=True)
+    shifted = dict(zip(cells[1:], cells, strict=False))
+    moves = [(p, {cells[0]: sp.S(value), **shifted}) for value, p in [(0, 0.9), (1, 0.07), (-1, 0.03)]]
+    law = md.RandomMap(moves, ranges=dict.fromkeys(cells, (-1, 1))).stationary()
+    require(law.probability(sum(cells) <= -11), Rational(3, 100) ** 11)
+
+
+def test_the_floor_of_a_bounded_noise_is_a_die():
+    uniform, die = stats.Uniform("u", 0, 4), stats.Die("die", 4)
+    for jump in (sp.floor(uniform), sp.ceiling(uniform) - 1, die - 1):
+        mean = md.RandomMap({i: Max(0, i + jump - 2)}, ranges={i: (0, oo)}).stationary().expect(i)
+        assert mean.basis == "enclosure" and mean.value == pytest.approx(0.5**0.5, rel=1e-14)
+
+
+def test_a_level_beside_a_real_may_be_held_by_max():
+    def queue(served):
+        moves = {x: x / 2 + e / 2, i: Piecewise((i + 1, e < x / 3), (served, True))}
+        return md.RandomMap(moves, md.Noise.uniform(e), ranges={x: (0, 1), i: (0, oo)})
+
+    by_max, by_cases = queue(Max(i - 1, 0)), queue(Piecewise((i - 1, i > 0), (i, True)))
+    assert md.check_ergodic(by_max)
+    assert by_max.stationary().expect(i).value in by_cases.stationary().expect(i)
+
+
+def test_a_proof_does_not_pass_over_states_with_no_next_one():
+    verdict = md.check_drift(md.RandomMap({x: x / 2 + sp.sqrt(x) / 10 + e}, md.Noise.normal(e)))
+    assert verdict.status == "undecided" or "assumes that each move is defined" in verdict.reason

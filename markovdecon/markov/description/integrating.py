@@ -1,13 +1,19 @@
 """A process on discrete states, with its continuous noise integrated out of the moves."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import sympy as sp
 
+from markovdecon.intervals.ranges import Ranges
 from markovdecon.markov.description.noise import Noise
+from markovdecon.markov.description.noise_validity import support_hull
 from markovdecon.markov.description.process import Description, Transition
 from markovdecon.symbolic.regions import Region, Unsolved, partition
+
+# Each stair becomes a move of its own.
+_MOST_STAIRS = 64
 
 
 def without_noise(description: Description) -> Description:
@@ -24,6 +30,28 @@ def without_noise(description: Description) -> Description:
     return description.transformed(integrated)
 
 
+def _without_stairs(formula: sp.Expr, noise: Noise) -> sp.Expr:
+    """With cases for each floor or ceiling of a bounded noise, as in floor(6·u)."""
+
+    def by_cases(stair: sp.Expr) -> sp.Expr:
+        (argument,), ranges = stair.args, Ranges()
+        found = ranges.function(argument, (noise.symbol,))((support_hull(noise),))
+        least, most = float(ranges.infimum(found)), float(ranges.supremum(found))
+        if not most - least < _MOST_STAIRS:
+            return stair
+        # The noise has a density, so it does not matter which case gets a whole number itself.
+        *lower, top = range(math.floor(least), math.floor(most) + 1)
+        above = int(isinstance(stair, sp.ceiling))
+        return sp.Piecewise(*((k + above, argument < k + 1) for k in lower), (top + above, True))
+
+    def is_stair(node: sp.Basic) -> bool:
+        if not isinstance(node, sp.floor | sp.ceiling) or node.free_symbols != {noise.symbol}:
+            return False
+        return bool(node.args[0].is_polynomial())
+
+    return formula if noise.density.free_symbols - {noise.symbol} else formula.replace(is_stair, by_cases)
+
+
 def _cases(move: Transition, noise: Noise) -> Iterator[Transition]:
     if not (noisy := tuple(formula for formula in move.outcomes if formula.has(noise.symbol))):
         yield move
@@ -31,7 +59,7 @@ def _cases(move: Transition, noise: Noise) -> Iterator[Transition]:
     if any(formula.has(draw.symbol) for formula in noisy for draw in move.draws):
         raise Unsolved("a move has both a continuous noise and a random count")
     regions: dict[tuple[sp.Basic, ...], list[Region]] = {}
-    for region in partition(noisy, noise.symbol):
+    for region in partition(tuple(_without_stairs(x, noise) for x in noisy), noise.symbol):
         regions.setdefault(region.values, []).append(region)
     for values, found in regions.items():
         if sp.Tuple(*values).has(noise.symbol):

@@ -183,6 +183,10 @@ class _Refinement:
         if self._space_size <= _FEW_STATES or is_nearly_whole:
             self._explored = self._whole()
             return
+        if 2 * len(grid.kept) < expanded:
+            # Most ways back are longer than the truncation is deep, as in a shift register.
+            self._grow_everywhere()
+            return
         # Cutting can make a trap at the edge, which the next round cuts again.
         self._sizes.append(expanded)
         self._may_cut &= len(self._sizes) < 6 or max(self._sizes[-4:]) > 1.05 * max(self._sizes[:-4])
