@@ -202,9 +202,9 @@ def checked_form(
 
 def require_distinct_names(space: StateSpace, others: Iterable[sp.Symbol]) -> None:
     """Refuse a name that would stand for two things, among a user's coordinates and the other symbols."""
-    # Formulas in real or free coordinates are compiled, with variables of ours that begin with an underscore.
+    # Formulas in real coordinates are compiled, with variables of ours that begin with an underscore.
     reserved, names = (
-        "_" if space.real or space.free else "_environment",
+        "_" if space.real else "_environment",
         [x.name for x in (*space.symbols, *others)],
     )
     if clash := next((name for name in names if name.startswith(reserved)), None):
