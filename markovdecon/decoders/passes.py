@@ -49,6 +49,8 @@ def posteriors(tables: Tables, frames: np.ndarray, delay: int | None, best_path:
     if is_large and delay is None and length >= FEWEST_SAMPLES:
         for frame in (~done).nonzero()[0]:
             if (found := pieces_side_by_side(tables, frames[frame])) is not None:
+                if count == 1:
+                    return found[None]
                 laws[frame], done[frame] = found, True
     if not done.all() and (work := borrowed_work(tables, length, np.dtype(float))):
         recursions.easy_frames(tables, work, frames, MAXIMA if best_path else None, lag, laws, done)

@@ -18,6 +18,8 @@ from markovdecon.fitting.recording import Recording
 
 # Jumps are sought between means of this many samples: few for close jumps, and many for faint ones.
 _WIDTHS = (2, 5, 12, 30)
+# So many samples give the local noise to within a fifth.
+_NEARBY = 41
 # The degrees of the polynomials that stand for a drift, and the poles that are tried beside them.
 _DEGREES, _POLES = (2, 6, 16), 1 - np.geomspace(0.7, 0.003, 16)
 # A rise may blur this many samples on each side of a jump.
@@ -55,12 +57,15 @@ class Fitted:
             return np.zeros(0, dtype=int), np.zeros(0)
         pole = self.pole if len(self.steps) else 1.0
         drive = np.r_[0, trace[1:] - pole * trace[:-1]]
-        drive[0], jitter = np.median(drive), jitter_of(self.recording.values)
+        drive[0] = np.median(drive)
+        # The noise may grow with the signal, as that of dyes does.
+        nearby = ndimage.median_filter(np.abs(drive - drive[0]), _NEARBY) / (QUARTILE * math.hypot(1, pole))
+        jitter = np.maximum(nearby, jitter_of(self.recording.values))
         places, sizes = np.zeros(0, dtype=int), np.zeros(0)
         for width in (width for width in _WIDTHS if 4 * width <= len(trace)):
-            (rises, noise), (wider, _) = (_rises(drive, pole, w) for w in (width, 2 * width))
+            (rises, gain), (wider, _) = (_rises(drive, pole, w) for w in (width, 2 * width))
             heights = np.abs(rises)
-            noise = max(noise * jitter, np.median(heights) / QUARTILE)
+            noise = np.maximum(gain * jitter, np.median(heights) / QUARTILE)
             is_jump = heights > far_out(len(trace), rare) * noise
             # Over twice the width a slope rises twice as much, and a jump no more.
             is_jump &= (heights == ndimage.maximum_filter1d(heights, 2 * width + 1)) & (
@@ -128,7 +133,11 @@ def _steps_in_runs(fitted: Fitted) -> str | None:
         # Each spacing is short with this chance, and so each run has a second step with it.
         trials = (spacings <= gap, runs > 1)
         surprise = min(special.bdtrc(int(hits.sum()) - 1, len(hits), chance) for hits in trials)
-        if len(runs) > 1 and (runs > 1).mean() >= 0.75 and surprise < 1e-3:
+        # Events of one size are cut alike, while steps that merely crowd together are not.
+        are_alike = (
+            runs.max() <= 2 * np.median(runs) if len(runs) > 2 else len(runs) == 2 and not np.ptp(runs)
+        )
+        if are_alike and (runs > 1).mean() >= 0.75 and surprise < 1e-3:
             return (
                 f"the {len(steps):,} steps come in {len(runs):,} runs. Unless these are true bursts, each is "
                 "one event with a slow rise, which the fit cuts into several steps; count the runs, or "
