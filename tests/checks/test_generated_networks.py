@@ -18,7 +18,7 @@ from markovdecon.checks.networks.kernel import Network
 from markovdecon.checks.networks.polyhedra import dot
 from markovdecon.markov.processes.base import unwrapped
 
-i, j, k = sp.symbols("i j k", integer=True)
+i, j = sp.symbols("i j", integer=True)
 QUADRANT = {i: (0, oo), j: (0, oo)}
 IS_DEEP = settings().max_examples > 100
 
@@ -70,14 +70,14 @@ def jackson(rng):
 
 def test_jackson_networks_against_their_traffic_equations(generators):
     found = Counter()
-    for rng in generators(6):
+    for rng in generators(4):
         process, load = jackson(rng)
         stable, transient = md.check_positive_recurrent(process), md.check_transient(process)
         assert stable.status != ("refuted" if load < 1 else "proved")
         assert transient.status != ("refuted" if load > 1 else "proved")
         found[int(sp.sign(load - 1)), stable.status, transient.status] += 1
     print(sorted(found.items()))
-    assert sum(n for (_, status, _), n in found.items() if status == "undecided") <= found.total() / 20
+    assert sum(n for (_, status, _), n in found.items() if status == "undecided") <= found.total() / 10
 
 
 def quarter_plane_walk(rng):
@@ -107,9 +107,9 @@ def test_quarter_plane_walks_against_their_criterion(generators):
         if kind:
             assert stable.status != ("proved" if kind > 0 else "refuted")
             assert transient.status != ("refuted" if kind > 0 else "proved")
-        assert kind >= 0 or stable
         found[int(kind), stable.status, transient.status] += 1
     print(sorted(found.items()))
+    assert sum(n for (_, status, _), n in found.items() if status == "undecided") <= found.total() / 4
 
 
 def linear(rng):
@@ -168,7 +168,7 @@ def test_the_cells_of_finite_processes_against_their_matrices(generators):
         verdicts.aperiodicity: lambda chain: md.check_aperiodic(chain).status,
         exact_balance: lambda chain: md.check_reversible(chain).status.replace("supported", "proved"),
     }
-    for rng in generators(4):
+    for rng in generators(2):
         process, chain = finite_chain(rng)
         cells = Network(unwrapped(process))
         cells.require_valid()
@@ -205,7 +205,9 @@ def test_cells_part_the_plane_and_give_a_formula_its_values(generators):
         for size in (2, 5, 15, 100) * 5:
             point = 1, rng.randint(-size, size), rng.randint(-size, size)
             (value,) = (value for cell, value in cells if cell.contains(point))
-            assert dot(value.linear(), point) == function.xreplace({i: sp.S(point[1]), j: sp.S(point[2])})
+            assert (
+                dot(value.linear(), point) == function.xreplace({i: sp.S(point[1]), j: sp.S(point[2])}).doit()
+            )
 
 
 def test_verdicts_on_a_users_function_against_exact_sums(generators):

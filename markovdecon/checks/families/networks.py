@@ -26,7 +26,8 @@ from markovdecon.checks.families.relaxed import proved_on_reals
 from markovdecon.checks.networks import verdicts
 from markovdecon.checks.networks.balance import exact_balance
 from markovdecon.checks.networks.kernel import Network, network_of
-from markovdecon.checks.networks.matrix import WholeMatrix, whole_matrix
+from markovdecon.checks.networks.lyapunov import NetworkCertificate
+from markovdecon.checks.networks.matrix import HAS_RECURRENT_STATE, WholeMatrix, whole_matrix
 from markovdecon.checks.provers import GivenFunction, no_method
 from markovdecon.checks.verdict import Verdict, rigorously
 from markovdecon.errors import AnalysisError
@@ -116,6 +117,9 @@ class DiscreteProvers(_RelaxedProvers[DiscreteForm]):
                 return verdicts.given_drift(network, function, epsilon)
             return verdicts.searched_drift(network, epsilon)
 
+        if self._is_finite and not function:
+            whole = NetworkCertificate(sp.S.Zero, sp.S.One, sp.S.One, {}, (), ()).scaled_to(epsilon or 1)
+            return Verdict(DRIFT, "proved", "There are finitely many states, so C can be all of them.", whole)
         own = self._on_cells(DRIFT, on_cells)
         # The C of a proof on reals may be infinite. It then leads uniformly to a finite set, which will do.
         return (super().drift(function, epsilon) or own) if own.status == "undecided" else own
@@ -126,7 +130,8 @@ class DiscreteProvers(_RelaxedProvers[DiscreteForm]):
 
     def staying_away(self, function: GivenFunction | None = None) -> Verdict:
         if self._is_finite:
-            return Verdict(MAY_STAY, "refuted", "A chain with finitely many states has a recurrent one.")
+            named = self._on_cells(MAY_STAY, verdicts.recurrent_state, WholeMatrix.staying_away)
+            return Verdict(MAY_STAY, "refuted", HAS_RECURRENT_STATE, witness=named.witness)
         return self._on_cells(MAY_STAY, lambda network: verdicts.staying_away(network, function))
 
     def leading_out(self, away: Verdict) -> Verdict:

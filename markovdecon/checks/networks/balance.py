@@ -19,6 +19,8 @@ from markovdecon.markov import graphs
 
 # The states of a whole finite space that take some seconds, and those of a window on any other.
 _MOST_STATES, _WINDOW = 300_000, 2000
+# Larger coordinates might overflow in numpy's products.
+_LARGEST = 2**30
 
 
 def _flows(network: Network, ends: np.ndarray) -> tuple[np.ndarray, dict[tuple[int, int], fmpq]]:
@@ -94,6 +96,8 @@ def exact_balance(network: Network) -> Verdict:
         ends = np.array(
             [np.maximum(ends[0], np.subtract(root, radius)), np.minimum(ends[1], np.add(root, radius))]
         )
+    if np.abs(ends).max() > _LARGEST:
+        return no_method(REVERSIBLE)
     points, flows = _flows(network, ends.astype(np.int64))
     graph = sparse.csr_array(
         (np.ones(len(flows)), tuple(np.array(list(flows), dtype=int).reshape(-1, 2).T)), (len(points),) * 2

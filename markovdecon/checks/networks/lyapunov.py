@@ -68,6 +68,14 @@ class Escape(NamedTuple):
     state: Vector
 
 
+class HalfLine(NamedTuple):
+    """Its first two states, and one so ``far`` out that a function has its final sign there."""
+
+    first: Vector
+    second: Vector
+    far: Vector
+
+
 def _first(options: Sequence[Option], works: Callable[[Option], bool]) -> Option | None:
     """An option that works, and is the first if all later ones work too."""
     if works(options[0]):
@@ -182,14 +190,18 @@ def _half_lines(cell: Cell) -> Iterator[tuple[Vector, Vector]]:
 
 def _state_far_along(
     cell: Cell, value: Ratio, test: Callable[[Polynomial, Polynomial, int, int], bool]
-) -> tuple[Vector, Vector] | None:
+) -> HalfLine | None:
     """A half-line on which the test holds of the numerator, the denominator and their degrees."""
     n, *others = value.top.context().gens()
     for point, step in _half_lines(cell):
         line = [n, *(x + n * a for x, a in zip(point[1:], step[1:], strict=True)), *others[len(point) - 1 :]]
         top, bottom = value.top.compose(*line), value.bottom.compose(*line)
         if test(top, bottom, top.degrees()[0], bottom.degrees()[0]):
-            return point, step
+            signs = [top(10**k, *[0] * len(others)) > 0 for k in range(100)]
+            far = 10 ** max(3, len(signs) - signs[::-1].index(not signs[-1]) if len(set(signs)) > 1 else 0)
+            return HalfLine(
+                *(tuple(x + m * a for x, a in zip(point, step, strict=True)) for m in (0, 1, far))
+            )
     return None
 
 
@@ -200,8 +212,8 @@ def _ends_positive(polynomial: Polynomial) -> bool:
     return sum(-abs(c) if is_error else c for is_error, c in leading) > 0
 
 
-def sinking_line(network: Network, function: sp.Expr) -> tuple[Vector, Vector] | None:
-    """A state, and a step along whose multiples V tends to -∞."""
+def sinking_line(network: Network, function: sp.Expr) -> HalfLine | None:
+    """One along which V tends to -∞."""
     lines = (
         _state_far_along(cell, value, lambda top, _, above, below: above > below and _ends_positive(-top))
         for cell, value in network.values(function)
@@ -209,10 +221,8 @@ def sinking_line(network: Network, function: sp.Expr) -> tuple[Vector, Vector] |
     return next(filter(None, lines), None)
 
 
-def failing_line(
-    network: Network, function: sp.Expr, epsilon: sp.Expr | None
-) -> tuple[Vector, Vector] | None:
-    """A state, and a step along whose multiples ΔV ends above -ε; without an ε, above every -ε."""
+def failing_line(network: Network, function: sp.Expr, epsilon: sp.Expr | None) -> HalfLine | None:
+    """One along which ΔV ends above -ε; without an ε, above every -ε."""
 
     def fails(top: Polynomial, bottom: Polynomial, above: int, below: int) -> bool:
         vanishes = top.is_zero() or (above < below and not is_inexact(bottom))

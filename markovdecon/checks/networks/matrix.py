@@ -8,7 +8,15 @@ import numpy as np
 import sympy as sp
 from scipy import sparse
 
-from markovdecon.checks.claims import ACCESSIBLE, APERIODIC, GEOMETRIC, IRREDUCIBLE, MINORISED, REVERSIBLE
+from markovdecon.checks.claims import (
+    ACCESSIBLE,
+    APERIODIC,
+    GEOMETRIC,
+    IRREDUCIBLE,
+    MAY_STAY,
+    MINORISED,
+    REVERSIBLE,
+)
 from markovdecon.checks.provers import no_method
 from markovdecon.checks.rates.certificate import GeometricCertificate, decimal_below
 from markovdecon.checks.rates.finite import finite_decay
@@ -35,6 +43,7 @@ _RAREST = 1e-20
 _ROUNDING, _UNDERFLOW = 1e-10, 1e-290
 # Python prints no longer whole numbers; and so many products of entries take some seconds.
 _MOST_DIGITS, _MOST_PRODUCTS = 4000, 4e9
+HAS_RECURRENT_STATE = "A chain with finitely many states has a recurrent one."
 
 
 class _SlowRate(GeometricCertificate):
@@ -89,6 +98,11 @@ class WholeMatrix:
             APERIODIC, "proved", "In each recurrent class, the cycles' lengths have no common divisor."
         )
 
+    def staying_away(self) -> Verdict:
+        return self._refuted(
+            Verdict(MAY_STAY, "refuted", HAS_RECURRENT_STATE, witness=self._state(self._closed[0][0]))
+        )
+
     def minorisation(self) -> Verdict:
         stays = self.entries.diagonal()
         if (most := stays.max()) < _UNDERFLOW:
@@ -109,7 +123,7 @@ class WholeMatrix:
         low.data[low.data < _UNDERFLOW] = 0
         low.eliminate_zeros()
         if decay := finite_decay(low, None):
-            return proved_rate(FoundRate(decay, None), self.form)
+            return proved_rate(FoundRate(decay, None))
         digits, graph = -math.log10(low.data.min()), (low > 0).astype(np.float32)
         arriving = np.arange(len(self.rows)) == self._closed[0][low.diagonal()[self._closed[0]].argmax()]
         for steps in range(1, int(min(_MOST_DIGITS / digits, _MOST_PRODUCTS / low.nnz))):

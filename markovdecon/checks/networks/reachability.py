@@ -7,7 +7,7 @@ paths must lead to a lower rank. A path is found at one state, and then checked 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from itertools import islice
+from itertools import combinations, islice, product, zip_longest
 from typing import NamedTuple
 
 from markovdecon.checks.networks.kernel import Network
@@ -17,7 +17,7 @@ from markovdecon.errors import AnalysisError
 from markovdecon.symbolic.time_limits import remembered
 
 # The paths of one proof, the steps looked at for each, and the roots tried.
-_MOST_PATHS, _MOST_TRIED, _MOST_ROOTS = 600, 4000, 12
+_MOST_PATHS, _MOST_TRIED, _MOST_ROOTS = 600, 4000, 24
 # The steps looked at in all, which take a few seconds. A path between the roots may take as many.
 _MOST_WORK = 400_000
 # So far out, a short path meets no face that it need not meet.
@@ -33,7 +33,7 @@ class Descent(NamedTuple):
 
 
 def _rank(planes: Sequence[Linear], point: Vector) -> int:
-    return int(sum(abs(dot(plane, point)) for plane in planes))
+    return sum(abs(dot(plane, point)) for plane in planes)
 
 
 def _descends(planes: Sequence[Linear], path: list[Arrow], example: Vector, cell: Cell) -> bool:
@@ -60,9 +60,8 @@ def _descent(cells: list[Cell], graph: Graph, root: Vector, normals: list[Linear
     while pending and len(paths) < _MOST_PATHS and graph.work < _MOST_WORK:
         if (example := (cell := pending.pop(0)).inner_point(_DEPTH)) is None:
             return None
-        if (
-            path := [] if example == root else graph.path(example, rank, rank(example) - 1, _MOST_TRIED)
-        ) is None:
+        path = [] if example == root else graph.path(example, rank, rank(example) - 1, _MOST_TRIED)
+        if path is None:
             return None
         paths.append(path)
         check = partial(_descends, planes, path, example) if path else partial(_is_root, root)
@@ -98,9 +97,22 @@ class Reachability:
     def _ranks(self) -> Iterator[list[Linear]]:
         axes = list(identity(self.network.size + 1)[1:])
         yield axes
-        # A rule such as joining the shorter queue works from the plane on which it switches.
-        if slanted := [tuple(len(axes) * a for a in normal) for normal in self.normals if normal not in axes]:
-            yield axes + slanted
+        # Joining the shorter queue works from the plane on which it switches, and a step that changes several
+        # coordinates from the planes that hold it.
+        shifts = {
+            tuple(int(row[0]) for row in x.rows)
+            for x in self.forward.arrows
+            if all(row[k] == 1 for k, row in enumerate(x.rows))
+        }
+        holding = {
+            tuple(shift[b] * (k == a) - shift[a] * (k == b) for k in range(len(shift)))
+            for shift in shifts
+            for a, b in combinations(range(1, len(shift)), 2)
+            if shift[a] * shift[b] > 0
+        }
+        for planes in ([x for x in self.normals if x not in axes], sorted(holding)):
+            if planes:
+                yield axes + [tuple(len(axes) * a for a in plane) for plane in planes]
         for order in (axes, axes[::-1]):
             yield [tuple(8**k * a for a in normal) for k, normal in enumerate(order)]
 
@@ -110,16 +122,19 @@ class Reachability:
         for corner in self.corners:
             if all(max(abs(a - b) for a, b in zip(corner, other, strict=True)) > 2 for other in apart):
                 apart.append(corner)
-        # A corner may be left for good.
-        beyond = islice(self.forward.around(self.corners[0], _MOST_ROOTS)[0], _MOST_ROOTS // 3)
-        return islice(dict.fromkeys((*apart[: _MOST_ROOTS // 2], *beyond, *self.corners)), _MOST_ROOTS)
+        # A corner may be left for good, or be the last state before a switch.
+        layers = zip_longest(*(self.forward.around(x, _MOST_ROOTS)[0] for x in apart[: _MOST_ROOTS // 4]))
+        near = (point for layer in islice(layers, 6) for point in layer if point)
+        return islice(dict.fromkeys((*near, *self.corners)), _MOST_ROOTS)
 
     def _searched(self, graph: Graph) -> Descent | None:
-        for root in self._roots():
-            for normals in self._ranks():
-                with suppress(AnalysisError):
-                    if found := _descent(self.network.orthants, graph, root, normals):
-                        return found
+        roots, ranks = list(self._roots()), list(self._ranks())
+        for root, normals in sorted(
+            product(roots, ranks), key=lambda x: x[0] != roots[0] and x[1] != ranks[0]
+        ):
+            with suppress(AnalysisError):
+                if found := _descent(self.network.orthants, graph, root, normals):
+                    return found
         return None
 
     @cached_property

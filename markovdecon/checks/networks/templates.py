@@ -34,7 +34,7 @@ PLAIN_DEGREES, HIGH_DEGREES = (
     ((1, 6), (2, 2), (2, 4), (3, 0), (4, 0), (3, 1)),
 )
 # The products of the numbers of monomials and of cells, and the patterns of signs, that take a few seconds.
-_MOST_MEANS, _MOST_PATTERNS = 4000, 81
+_MOST_MEANS, _MOST_PATTERNS = 5000, 81
 Row = tuple[fmpq, ...]
 # Linear functions of the unknowns, of which the first that is not 0 must be positive.
 Chain = tuple[Row, ...]

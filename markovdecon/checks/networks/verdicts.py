@@ -13,6 +13,7 @@ from markovdecon.checks.lyapunov.recurrence import RecurrenceCertificate, Transi
 from markovdecon.checks.networks import lyapunov, obstructions, templates
 from markovdecon.checks.networks.kernel import Network
 from markovdecon.checks.networks.lyapunov import Escape, NetworkCertificate
+from markovdecon.checks.networks.matrix import HAS_RECURRENT_STATE
 from markovdecon.checks.networks.polyhedra import Cell, Vector, dot
 from markovdecon.checks.networks.polynomials import fraction, least_coefficients
 from markovdecon.checks.networks.probing import breaking_state
@@ -101,6 +102,12 @@ def minorisation(network: Network) -> Verdict:
     return _unknown(MINORISED, network, "No state was shown to stay where it is.")
 
 
+def recurrent_state(network: Network) -> Verdict:
+    """For a finite space."""
+    root = (descent := reachability_of(network).inward) and network.written(descent.root)
+    return Verdict(MAY_STAY, "refuted" if descent else "undecided", HAS_RECURRENT_STATE, witness=root)
+
+
 def _probes(network: Network, cells: tuple[Cell, ...], more: list[Vector]) -> list[State]:
     inner = (cell.inner_point(depth) for depth in (3, 10**9) for cell in cells)
     points = list(
@@ -153,11 +160,9 @@ def _proved_drift(network: Network, found: NetworkCertificate, written: sp.Expr)
     return _unless_broken(verdict, network, _breaking_drift(network, found))
 
 
-def _along(network: Network, line: tuple[Vector, Vector]) -> tuple[object, str]:
+def _along(network: Network, line: lyapunov.HalfLine) -> tuple[object, str]:
     """A state far along a half-line, and the half-line in words."""
-    first, second, far = (
-        network.written(tuple(x + n * a for x, a in zip(*line, strict=True))) for n in (0, 1, 10**6)
-    )
+    first, second, far = map(network.written, line)
     return far, f"along the line from {first} through {second}"
 
 
@@ -192,8 +197,6 @@ def _first_drift(network: Network, functions: Iterator[sp.Expr]) -> NetworkCerti
 
 @remembered(16)
 def _searched(network: Network) -> NetworkCertificate | Escape | None:
-    if not network.unbounded:
-        return NetworkCertificate(sp.S.Zero, sp.S.One, sp.S.One, {}, (), ())
     return (
         _first_drift(network, templates.falling_functions(network, templates.PLAIN_DEGREES))
         or _first_escape(network)
@@ -217,8 +220,6 @@ def searched_drift(network: Network, epsilon: sp.Expr | None) -> Verdict:
     found = _searched(network)
     if isinstance(found, NetworkCertificate):
         found = found.scaled_to(epsilon) if epsilon else found
-        if not network.unbounded:
-            return Verdict(DRIFT, "proved", "There are finitely many states, so C can be all of them.", found)
         return _proved_drift(network, found, network.form.notation.written_function(found.function))
     if found:
         reason = f"No V exists: {_rise(network, found)}, so the mean time to return is infinite."
