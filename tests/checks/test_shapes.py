@@ -130,7 +130,14 @@ def test_a_conditional_mean_in_a_jump_is_refused():
         md.CountableChain(D, {DIE - stats.Expectation(DIE, DIE > 2): 1})
 
 
-def test_epsilon_is_met_exactly_or_not_at_all():
+def queue_with_memory(up, down):
+    down = when(D > 0, down)
+    moves = [md.Move(up, 1, X), md.Move(down, -1, X), md.Move(1 - up - down, 0, X)]
+    return md.HybridKernel(A, D, moves, md.Noise.uniform(X), lower=0)
+
+
+@pytest.mark.parametrize("queue", [queue, queue_with_memory])
+def test_epsilon_is_met_exactly_or_not_at_all(queue):
     third, tiny = Fraction(1, 3), Rational(1, 10**70)
     assert md.check_drift(queue(Rational(1, 6), HALF), D, third).certificate.epsilon == third
     assert not md.check_drift(queue(Rational(1, 6) + tiny, HALF), D, third)

@@ -15,7 +15,7 @@ from markovdecon.checks.claims import DRIFT, FELLER, GEOMETRIC, IRREDUCIBLE, PET
 from markovdecon.checks.continuity import feller_by_cells
 from markovdecon.checks.families.levels import LevelProvers
 from markovdecon.checks.families.maps import MapProvers
-from markovdecon.checks.lyapunov.drift import no_function_exists
+from markovdecon.checks.lyapunov.drift import no_function_exists, proved_drift
 from markovdecon.checks.lyapunov.recurrence import Criteria
 from markovdecon.checks.provers import GivenFunction
 from markovdecon.checks.rates.refuting import slow_tail
@@ -32,7 +32,7 @@ from markovdecon.markov.collocation.panels.bounds import coordinate_ball
 from markovdecon.markov.collocation.panels.form import HybridForm
 from markovdecon.markov.collocation.panels.increments import HybridIncrements
 from markovdecon.markov.description.space import Phase, State
-from markovdecon.markov.drift import escape
+from markovdecon.markov.drift import escape, prove_drift
 from markovdecon.markov.enclosures.potential import Layer, layers_of
 from markovdecon.markov.lattice.increments import LatticeIncrements
 from markovdecon.markov.lattice.levels_alone import levels_alone
@@ -134,18 +134,27 @@ class HybridProvers(LevelProvers[HybridForm], MapProvers[HybridForm]):
             yield LatticeIncrements, chain
 
     def drift(self, function: GivenFunction | None = None, epsilon: sp.Expr | None = None) -> Verdict:
-        """What the bounds on boxes leave open may be refuted by the level alone, or proved as for a map."""
+        """What the bounds on boxes leave open is tried on the level alone, and then as for any map."""
         drift = super().drift(function, epsilon)
         if drift.status in ("proved", "refuted"):
             return drift
 
         def by_level_alone() -> Verdict:
-            chain = None if function else levels_alone(self.form)
-            found = chain and escape(LatticeIncrements, chain)
-            return no_function_exists(chain, found) if chain and found else drift
+            if (chain := levels_alone(self.form)) is None:
+                return drift
+            if function is None:
+                return (
+                    no_function_exists(chain, found) if (found := escape(LatticeIncrements, chain)) else drift
+                )
+            # There ΔV is a formula, which can meet an ε exactly.
+            is_of_level = function.formula.free_symbols <= {chain.level}
+            certificate = (
+                prove_drift(LatticeIncrements(chain, function.formula), epsilon) if is_of_level else None
+            )
+            return proved_drift(self.form, certificate, function.written) if certificate else drift
 
-        if (refuted := rigorously(DRIFT, self.form, by_level_alone)).status == "refuted":
-            return refuted
+        if (alone := rigorously(DRIFT, self.form, by_level_alone)).status in ("proved", "refuted"):
+            return alone
         return MapProvers.drift(self, function, epsilon) or drift
 
     def ergodicity_by_steering(self, drift: Verdict) -> Verdict:
