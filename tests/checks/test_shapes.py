@@ -11,7 +11,7 @@ import markovdecon as md
 from markovdecon.checks.reals.cases import slope_on
 from markovdecon.intervals.arrays import Bounds, OnBoxes
 from markovdecon.intervals.precision import working_precision
-from markovdecon.markov.description.series import convergence
+from markovdecon.markov.description.series import convergence, geometric_sum
 from markovdecon.markov.lattice.increments import LatticeIncrements
 from markovdecon.markov.processes.base import unwrapped
 
@@ -82,12 +82,26 @@ def test_the_convergence_of_a_series_is_proved_or_left_open(term, converges):
         assert found == sp.S(converges)
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        K**3 * HALF**K,
+        K * HALF ** sp.floor(2 * K / 3),
+        sp.Mod(K, 3) * sp.exp(-K / 2),
+        (K + (-1) ** K) ** 2 / 3**K,
+    ],
+)
+def test_a_geometric_series_is_summed_exactly(term):
+    partial = sum(float(term.subs(K, k)) for k in range(2, 120))
+    assert float(geometric_sum(term, K, sp.Integer(2))) == pytest.approx(partial, rel=1e-12)
+    assert geometric_sum(term * 4**K, K, sp.Integer(2)) is sp.nan
+
+
 def test_a_light_tail_with_stairs_has_a_finite_mean():
     k, q = sp.Symbol("k", integer=True), 1 / (D + 2)
     count = stats.DiscreteRV(k, (1 - q) / 2 * q ** (sp.ceiling(k / 2) - 1), sp.S.Naturals)
-    chain = unwrapped(md.CountableChain(D, {count - 1 - sp.Min(D, 5): 1}, lower=0))
-    with working_precision(192):
-        assert LatticeIncrements.endless_jump(chain, 1) is None
+    verdict = md.check_positive_recurrent(md.CountableChain(D, {count - 1 - sp.Min(D, 5): 1}, lower=0))
+    assert verdict and "assumes" not in verdict.reason
 
 
 SERVED = -sp.Min(D, 1)

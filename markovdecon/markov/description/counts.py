@@ -11,7 +11,7 @@ from flint import arb
 from markovdecon.errors import AccuracyError
 from markovdecon.intervals.balls import ball_function, constant_ball
 from markovdecon.markov.description.draws import Count, NoMomentError
-from markovdecon.markov.description.series import convergence
+from markovdecon.markov.description.series import convergence, geometric_sum
 from markovdecon.symbolic.functions import Shape, shape_in
 from markovdecon.symbolic.time_limits import remembered, within
 
@@ -241,10 +241,12 @@ def _series(count: ByFormula, order: int, base: sp.Expr) -> sp.Expr:
 
 @remembered(256)
 def _closed_form(count: ByFormula, order: int, base: sp.Expr) -> sp.Expr | None:
-    """sympy's sum, if the series is proved to converge and has no cases, which sympy may get wrong."""
+    """A series that is not geometric is left to sympy, if it is proved to converge and has no cases."""
     value, term = count.symbol, count.symbol**order * base**count.symbol * count.parameters[2]
 
     def summed() -> sp.Expr | None:
+        if count.upper == sp.oo and (total := geometric_sum(term, value, count.lower)) not in (None, sp.nan):
+            return total
         converges = convergence(term, value) if count.upper == sp.oo else sp.true
         if converges is None or converges == sp.false:
             return None if converges is None else sp.oo

@@ -1,9 +1,12 @@
-"""Whether a series converges, by comparison with a power or by Gauss's test.
+"""The sums of geometric series, and whether others converge, by comparison with a power or by Gauss's test.
 
 sympy's own test is a heuristic, and its sums continue divergent series analytically.
 """
 
+import itertools
+import math
 from contextlib import suppress
+from functools import cache, reduce
 
 import sympy as sp
 
@@ -11,7 +14,72 @@ from markovdecon.errors import AnalysisError
 from markovdecon.intervals.precision import working_precision
 from markovdecon.markov.on_spans import ranges_on
 from markovdecon.markov.spans import FAR, PROOF_BITS, Tail
+from markovdecon.symbolic.functions import STAIRS, stairs
 from markovdecon.symbolic.slopes import constant_slope
+
+# Each residue class of the index is summed apart, and gives formulas that every later step must carry.
+_LONGEST_PERIOD = 6
+_RATIO = sp.Dummy("ratio")
+# The term coefficient · m^order · ratio^m, as its coefficient, order and ratio.
+_Part = tuple[sp.Expr, int, sp.Expr]
+
+
+def geometric_sum(term: sp.Expr, index: sp.Symbol, first: sp.Integer) -> sp.Expr | None:
+    """The sum from ``first`` on, if in each residue class the terms are polynomials times powers of a ratio.
+
+    It is NaN where a ratio is not within 1.
+
+    >>> k = sp.Symbol("k", integer=True)
+    >>> geometric_sum(k * sp.S.Half ** sp.ceiling(k / 2), k, sp.S.One)
+    7
+    """
+    steps = [constant_slope(x, index) for node in term.atoms(*STAIRS) for x in stairs(node) if x.has(index)]
+    if not all(step is not None and step.is_Rational for step in steps):
+        return None
+    if (period := math.lcm(*(step.q for step in filter(None, steps)))) > _LONGEST_PERIOD:
+        return None
+    m, totals = sp.Dummy(integer=True, nonnegative=True), dict[sp.Expr, sp.Expr]()
+    for residue in range(period):
+        in_class = term.subs(index, period * m + first + residue)
+        if (parts := _geometric_parts(in_class.replace(lambda x: x.func in STAIRS, sp.expand), m)) is None:
+            return None
+        for coefficient, order, ratio in parts:
+            totals[ratio] = totals.get(ratio, 0) + coefficient * _power_sum(order).subs(_RATIO, ratio)
+    return sp.Piecewise((sp.Add(*totals.values()), sp.And(*(abs(x) < 1 for x in totals))), (sp.nan, True))
+
+
+def _geometric_parts(term: sp.Expr, m: sp.Symbol) -> list[_Part] | None:
+    if not term.has(m):
+        return [(term, 0, sp.S.One)] if term != 0 else []
+    if term == m:
+        return [(sp.S.One, 1, sp.S.One)]
+    base, exponent = term.as_base_exp()
+    if not base.has(m):
+        slope = constant_slope(exponent, m)
+        is_real = slope is not None and (slope.is_Integer or base.is_positive)
+        return [(base ** exponent.subs(m, 0), 0, base**slope)] if is_real else None
+    is_power = term.is_Pow and exponent.is_Integer and exponent > 0
+    if not (is_power or term.is_Add or term.is_Mul):
+        return None
+    found = [_geometric_parts(x, m) for x in ([base] * int(exponent) if is_power else term.args)]
+    if len(parts := [x for x in found if x is not None]) < len(found):
+        return None
+    if term.is_Add:
+        return [part for addend in parts for part in addend]
+    return reduce(_product, parts)
+
+
+def _product(first: list[_Part], second: list[_Part]) -> list[_Part]:
+    coefficients: dict[tuple[int, sp.Expr], sp.Expr] = {}
+    for (a, i, q), (b, j, r) in itertools.product(first, second):
+        coefficients[i + j, q * r] = coefficients.get((i + j, q * r), 0) + a * b
+    return [(coefficient, *key) for key, coefficient in coefficients.items()]
+
+
+@cache
+def _power_sum(order: int) -> sp.Expr:
+    """The sum of m^order · ratio^m over m ≥ 0."""
+    return sp.factor(_RATIO * _power_sum(order - 1).diff(_RATIO)) if order else 1 / (1 - _RATIO)
 
 
 def convergence(term: sp.Expr, index: sp.Symbol) -> sp.Basic | None:

@@ -11,10 +11,11 @@ from flint import arb
 from markovdecon.errors import AnalysisError, InputError
 from markovdecon.intervals.balls import ball_function, tight_ball
 from markovdecon.intervals.precision import working_precision
-from markovdecon.intervals.ranges import Range, between
+from markovdecon.intervals.ranges import Range, Ranges, between
+from markovdecon.intervals.resolving import resolved
 from markovdecon.intervals.signs import is_positive
 from markovdecon.markov.description.counts import ByFormula
-from markovdecon.markov.description.draws import Count, NoMomentError
+from markovdecon.markov.description.draws import Count
 from markovdecon.markov.description.process import Transition
 from markovdecon.markov.description.space import Phase
 from markovdecon.markov.jump_means import Case, cases_on, landing_range, supports
@@ -98,8 +99,9 @@ def _assumed_totals(chain: LatticeForm) -> Iterator[str]:
     draws = {draw for moves in chain.varying.values() for move in moves for draw in move.draws}
     for draw in (draw for draw in draws if isinstance(draw, ByFormula)):
         excess = None
-        with suppress(NoMomentError):
-            excess = within(2, partial(sp.simplify, draw.total() - 1))
+        with suppress(AnalysisError):
+            total = resolved(draw.total(), {chain.level: chain.all_levels}, Ranges())
+            excess = within(2, partial(sp.simplify, total - 1))
         if excess is not None and excess.is_number and abs(excess.evalf(30)) > 1e-12:
             raise InputError(f"the probabilities of {draw.symbol.name} add up to {excess + 1}, not to 1")
         if excess != 0:
