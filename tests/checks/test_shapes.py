@@ -97,6 +97,22 @@ def test_a_geometric_series_is_summed_exactly(term):
     assert geometric_sum(term * 4**K, K, sp.Integer(2)) is sp.nan
 
 
+@pytest.mark.parametrize(
+    ("mass", "mean"),
+    [
+        (K**-3 / sp.zeta(3), sp.zeta(2) / sp.zeta(3)),
+        (4 / (K * (K + 1) * (K + 2)), 2),
+        (when(sp.Eq(K, 1), Rational(3, 4), HALF ** (K + 1)), Rational(3, 2)),
+        (1 / (K * (K + 1)), sp.oo),
+    ],
+)
+def test_the_mean_of_a_law_given_by_its_masses(mass, mean):
+    k = sp.Symbol("k", integer=True)
+    count = stats.DiscreteRV(k, mass.subs(K, k), sp.S.Naturals)
+    (move,) = unwrapped(md.CountableChain(D, {count - sp.Min(D, 3): 1}, lower=0)).varying[()]
+    assert move.draws[0].moment(1) == mean
+
+
 def test_a_light_tail_with_stairs_has_a_finite_mean():
     k, q = sp.Symbol("k", integer=True), 1 / (D + 2)
     count = stats.DiscreteRV(k, (1 - q) / 2 * q ** (sp.ceiling(k / 2) - 1), sp.S.Naturals)

@@ -8,17 +8,21 @@ import numpy as np
 import sympy as sp
 from flint import arb
 
-from markovdecon.errors import AccuracyError
+from markovdecon.errors import AccuracyError, AnalysisError
 from markovdecon.intervals.balls import ball_function, constant_ball
+from markovdecon.intervals.ranges import Ranges, between
+from markovdecon.intervals.resolving import resolved
 from markovdecon.markov.description.draws import Count, NoMomentError
-from markovdecon.markov.description.series import convergence, geometric_sum
-from markovdecon.symbolic.functions import Shape, shape_in
+from markovdecon.markov.description.series import series_sum
+from markovdecon.symbolic.functions import SWITCHED, Shape, shape_in
 from markovdecon.symbolic.time_limits import remembered, within
 
 # Drawing a value walks through the masses, at some microseconds each.
 _LONGEST_SEARCH = 1_000_000
 # So many terms are added one by one within the time that a sum is given.
 _MOST_TERMS = 1000
+# How many first terms may have formulas of their own, as in a law with extra mass at 0.
+_HEADS = (0, 1, 2, 4, 16, 64)
 
 
 class Poisson(Count):
@@ -241,25 +245,23 @@ def _series(count: ByFormula, order: int, base: sp.Expr) -> sp.Expr:
 
 @remembered(256)
 def _closed_form(count: ByFormula, order: int, base: sp.Expr) -> sp.Expr | None:
-    """A series that is not geometric is left to sympy, if it is proved to converge and has no cases."""
+    """The first terms are added one by one, until the conditions in the others are settled."""
     value, term = count.symbol, count.symbol**order * base**count.symbol * count.parameters[2]
 
-    def summed() -> sp.Expr | None:
-        if count.upper == sp.oo and (total := geometric_sum(term, value, count.lower)) not in (None, sp.nan):
-            return total
-        converges = convergence(term, value) if count.upper == sp.oo else sp.true
-        if converges is None or converges == sp.false:
-            return None if converges is None else sp.oo
-        if count.upper.is_Integer and count.upper - count.lower <= _MOST_TERMS:
-            return sp.Add(*(term.subs(value, k) for k in range(count.lower, count.upper + 1)))
-        if shape_in(term, [value]) != Shape.ANALYTIC:
-            return None
-        total = sp.expand_func(sp.summation(term, (value, count.lower, count.upper)))
-        total = total.replace(lambda node: isinstance(node, sp.Sum), lambda _: sp.nan)
-        if total.has(sp.hyper, sp.oo, sp.zoo) or total == sp.nan:
-            return None
-        return sp.Piecewise((total, converges), (sp.nan, True))
+    def head(end: sp.Integer) -> sp.Expr:
+        return sp.Add(*(term.subs(value, k) for k in range(count.lower, end)))
 
-    with suppress(NotImplementedError, TypeError, ValueError, sp.PolynomialError):
+    def summed() -> sp.Expr | None:
+        if count.upper.is_Integer and count.upper - count.lower <= _MOST_TERMS:
+            return head(count.upper + 1)
+        for first in (count.lower + k for k in (_HEADS if count.upper.is_number else (0,))):
+            last = constant_ball(count.upper) if count.upper.is_number else arb.pos_inf()
+            plain = resolved(term, {value: between(int(first), last)}, Ranges())
+            if shape_in(plain, [value]) == Shape.ANALYTIC or not plain.has(*SWITCHED):
+                break
+        rest = series_sum(plain, value, first, count.upper)
+        return rest if rest is None or rest == sp.oo else head(first) + rest
+
+    with suppress(AnalysisError, NotImplementedError, TypeError, ValueError, sp.PolynomialError):
         return within(3, summed)
     return None

@@ -14,7 +14,7 @@ from markovdecon.errors import AnalysisError
 from markovdecon.intervals.precision import working_precision
 from markovdecon.markov.on_spans import ranges_on
 from markovdecon.markov.spans import FAR, PROOF_BITS, Tail
-from markovdecon.symbolic.functions import STAIRS, stairs
+from markovdecon.symbolic.functions import STAIRS, Shape, shape_in, stairs
 from markovdecon.symbolic.slopes import constant_slope
 
 # Each residue class of the index is summed apart, and gives formulas that every later step must carry.
@@ -22,6 +22,25 @@ _LONGEST_PERIOD = 6
 _RATIO = sp.Dummy("ratio")
 # The term coefficient · m^order · ratio^m, as its coefficient, order and ratio.
 _Part = tuple[sp.Expr, int, sp.Expr]
+
+
+def series_sum(term: sp.Expr, index: sp.Symbol, first: sp.Integer, last: sp.Expr) -> sp.Expr | None:
+    """A closed form, which is NaN where it is not proved to converge; or ∞ if it is proved to diverge.
+
+    A series that is not geometric is left to sympy, unless it has cases, which sympy may get wrong.
+    """
+    if last == sp.oo and (total := geometric_sum(term, index, first)) not in (None, sp.nan):
+        return total
+    converges = convergence(term, index) if last == sp.oo else sp.true
+    if converges == sp.false:
+        return sp.oo
+    if converges is None or shape_in(term, [index]) != Shape.ANALYTIC:
+        return None
+    total = sp.expand_func(sp.summation(term, (index, first, last)))
+    total = total.replace(lambda node: isinstance(node, sp.Sum), lambda _: sp.nan)
+    if total.has(sp.hyper, sp.oo, sp.zoo) or total == sp.nan:
+        return None
+    return sp.Piecewise((total, converges), (sp.nan, True))
 
 
 def geometric_sum(term: sp.Expr, index: sp.Symbol, first: sp.Integer) -> sp.Expr | None:
