@@ -19,6 +19,8 @@ MP = mpmath.MPContext()
 BITS = (700, 900)
 # Pole: the formula tends to an infinity there, which floats may carry on with.
 UNDEFINED, POLE = "undefined", "pole"
+# In place of random noise: the nearest float.
+ROUNDING = "rounding"
 COMPARISONS = {
     "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
     "==": operator.eq, "!=": operator.ne,
@@ -126,7 +128,11 @@ class Evaluation:
             is_short and (node.is_Rational or is_whole_arithmetic(node)) and found.denominator in (1, 2)
         )
         if self.noise and found and not is_exact:
-            return real(found) * (1 + MP.mpf(self.noise.uniform(-1, 1)) * 2.0**-48)
+            if self.noise == ROUNDING:
+                return Fraction(float(found)) if abs(found) < 1e300 else found
+            # The libraries find a harmonic number as ψ(x + 1) + γ, which cancels near 0.
+            size = abs(real(found)) + isinstance(node, sp.harmonic)
+            return real(found) + size * self.noise.uniform(-1, 1) * 2.0**-48
         return found
 
     def computed(self, node):
@@ -260,7 +266,7 @@ def suits_floats(formula, pairs, value):
     noise = random.Random(0)
     with MP.workprec(BITS[0]):
         try:
-            runs = [Evaluation(dict(pairs), noise) for _ in range(6)]
+            runs = [Evaluation(dict(pairs), source) for source in [noise] * 6 + [ROUNDING]]
             is_steady = all(_close(run.of(formula), value, 1e-10) for run in runs)
         except Unsure:
             return False, False

@@ -13,6 +13,7 @@ from markovdecon.symbolic.exponentials import Peak
 from markovdecon.symbolic.floats import MOST_WHOLE, for_floats
 from markovdecon.symbolic.functions import STAIRS, SWITCHED, is_whole
 from markovdecon.symbolic.substitution import substituted
+from markovdecon.symbolic.time_limits import sympy_may_fail
 
 # Python builds a longer tuple from a list, which numba cannot always follow.
 _LONGEST_TUPLE = 30
@@ -86,6 +87,10 @@ class _ScalarPrinter(PythonCodePrinter):
     def _print_And(self, node: sp.And) -> str:
         return "(" + " & ".join(f"({self._print(part)})" for part in node.args) + ")"
 
+    def _print_Heaviside(self, node: sp.Function) -> str:
+        x, at_zero = map(self._print, node.args)
+        return f"(1.0 if {x} > 0 else 0.0 if {x} < 0 else {at_zero})"
+
     def _print_IsNegative(self, node: sp.Function) -> str:
         return f"(1.0 if {self._print(node.args[0])} < 0 else 0.0)"
 
@@ -148,6 +153,7 @@ class ScalarCode:
         self._printer = _ScalarPrinter(set(variables))
         self._fresh = sp.numbered_symbols("_shared")
 
+    @sympy_may_fail()
     def assign(self, targets: dict[str, sp.Basic], indent: int, eager: bool = False) -> str:
         """Lines that give each name its expression, all at once.
 
