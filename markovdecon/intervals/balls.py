@@ -70,7 +70,8 @@ def evaluator(node: sp.Basic, symbols: tuple[sp.Symbol, ...], arithmetic: Arithm
         return _step(node, symbols, arithmetic)
     if isinstance(node, sp.Piecewise):
         return _piecewise(node, symbols, arithmetic)
-    require_only(node, symbols)
+    if node.is_Symbol:
+        require_only(node, symbols)
     combine = _LOGIC.get(node.func) or arithmetic.operation(node)
     parts = [evaluator(argument, symbols, arithmetic) for argument in node.args]
     return lambda values: combine(*[part(values) for part in parts])

@@ -105,7 +105,7 @@ def with_named_calls(
     def named(node: sp.Basic) -> sp.Basic:
         if node in names or not node.args or not node.free_symbols & variables:
             return names.get(node, node)
-        rebuilt = node.func(*map(named, node.args))
+        rebuilt = _rebuilt(node, tuple(map(named, node.args)))
         if isinstance(node, sp.Function) and isinstance(node, sp.Expr) and not node.has(sp.Piecewise):
             names[node] = next(fresh)
             steps.append((names[node], rebuilt))
@@ -135,4 +135,12 @@ def _with_float_constants(node: sp.Basic) -> sp.Basic:
         with suppress(ValueError):
             return rounded if (rounded := node.evalf(20)).is_Number else node
         return sp.nan
-    return node.func(*map(_with_float_constants, node.args)) if node.args else node
+    return _rebuilt(node, tuple(map(_with_float_constants, node.args)))
+
+
+def _rebuilt(node: sp.Basic, arguments: tuple[sp.Basic, ...]) -> sp.Basic:
+    """sympy would ask many slow questions about each new power or call, and find nothing to simplify."""
+    if arguments == node.args:
+        return node
+    is_costly = isinstance(node, sp.Pow | sp.log | sp.exp | sp.Abs | sp.erfc)
+    return node.func(*arguments, evaluate=False) if is_costly else node.func(*arguments)

@@ -6,6 +6,7 @@ many digits still leave a case in doubt, it is settled in exact numbers, or else
 
 import operator
 from collections.abc import Callable, Mapping
+from fractions import Fraction
 from functools import lru_cache, reduce
 from typing import TypeAlias
 
@@ -144,9 +145,25 @@ class Point:
     def _sum(self, node: sp.Basic, terms: list[Real]) -> Real:
         total = reduce(operator.add, terms)
         if MP.isfinite(total) and (lost := max(map(MP.mag, terms)) - MP.mag(total)) > _DOUBTFUL_BITS:
+            if (exact := self._fraction(node)) is not None:
+                return _rational(exact.numerator, exact.denominator)
             self._doubtful.add(node)
             return MP.zero if lost > _NOISE_BITS else total
         return total
+
+    def _fraction(self, node: sp.Basic) -> Fraction | None:
+        """The exact value of sums and products of rationals and unrounded inputs, such as 1 - α at 1."""
+        if node.is_Rational:
+            return Fraction(node.p, node.q)
+        if node.is_Symbol:
+            x = self._known[node]
+            is_short = MP.isfinite(x) and abs(x.exp) < MP.prec and not self._has_rounded_input(node)
+            return int(MP.sign(x)) * int(x.man) * Fraction(2) ** int(x.exp) if is_short else None
+        if not (node.is_Add or node.is_Mul):
+            return None
+        parts = [part for argument in node.args if (part := self._fraction(argument)) is not None]
+        combine = operator.add if node.is_Add else operator.mul
+        return reduce(combine, parts) if len(parts) == len(node.args) else None
 
     def _call(self, node: sp.Basic, arguments: list[Real]) -> Real:
         name = type(node).__name__

@@ -171,7 +171,7 @@ def with_accurate_tails(expression: sp.Expr) -> sp.Expr:
             x = Held(term.args[0])
             negative = IsNegative(x)
             steps += 2 * weight * scale * negative
-            small += weight * (1 - 2 * negative) * sp.erfc(Held(abs(x))) - weight * term
+            small += weight * (1 - 2 * negative) * sp.erfc(Held(sp.Abs(x, evaluate=False))) - weight * term
         return Held(steps) / scale + small
 
     return expression.replace(lambda node: node.is_Add, regrouped)
