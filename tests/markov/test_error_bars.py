@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 import pytest
 import sympy as sp
-from scipy.stats import norm
+from scipy.stats import norm, sem
 from subjects import HALF, A, D, X, when
 from sympy import Rational
 
@@ -28,18 +28,41 @@ def leaky(pole, sigma, ones=0.5):
     return md.analyze(md.OneState(system(sigma, ones, md.LeakyIntegrator(pole))))
 
 
-def assert_near_simulation(found, simulated, standard_error):
+def assert_near_simulation(found, shares):
+    """``shares`` are means of independent paths."""
     assert found.basis == "numerical" and found.width < 0.01 * found.value
-    assert abs(found.value - simulated) <= 4 * standard_error + found.width / 2
+    assert abs(found.value - shares.mean()) <= 4 * sem(shares) + found.width / 2 < 0.02 * found.value
+
+
+def simulated_leaky(pole, sigma, ones, length, skipped=0, paths=2000):
+    """One State on a leaky integrator, in plain numpy. By path: its BER, and its share of small errors.
+
+    The error is what the decoder's state exceeds the encoder's by. The cut makes the likelier decision.
+    """
+    rng, error, totals = np.random.default_rng(0), np.zeros(paths), np.zeros((2, paths))
+    cut = 0.5 + sigma**2 * math.log((1 - ones) / ones)
+    for step in range(skipped + length):
+        sent = rng.random(paths) < ones
+        wrong = 1.0 * (sent - pole * error + sigma * rng.standard_normal(paths) > cut) - sent
+        totals += np.array([wrong != 0, np.abs(error) < 0.1]) * (step >= skipped)
+        error = pole * error + wrong
+    return totals / length
 
 
 def test_a_slow_pole():
-    assert_near_simulation(leaky(0.999, 0.2).ber(), 0.012301, 1e-5)
+    # A slip is undone by the next decisions long before it has leaked, so 200 steps forget the start.
+    assert_near_simulation(leaky(0.999, 0.2).ber(), simulated_leaky(0.999, 0.2, 0.5, 5000, 200)[0])
 
 
 def test_a_switch_near_the_end_where_the_memory_stays():
+    rng, paths, skipped, length = np.random.default_rng(0), 2000, 500, 5000
+    mean, level, errors = np.zeros((3, paths))
+    for step in range(skipped + length):
+        sent = rng.random(paths) < 0.02
+        bit = 1.0 * (sent - level + 0.25 * rng.standard_normal(paths) > np.where(mean < 0.001, 0.8, 0.5))
+        mean, level, errors = (mean + bit) / 2, level + bit - sent, errors + (bit != sent) * (step >= skipped)
     decoder = Switching(system(0.25, 0.02), 0.5, 0.001, 0.8, 0.5)
-    assert_near_simulation(md.analyze(decoder).ber(), 0.012744, 8e-6)
+    assert_near_simulation(md.analyze(decoder).ber(), errors / length)
 
 
 def test_a_switch_that_is_no_polynomial_costs_no_digits():
@@ -58,7 +81,7 @@ def test_a_switch_that_is_no_polynomial_costs_no_digits():
 
 
 @pytest.mark.deep
-@pytest.mark.parametrize("sigma", [0.5, 1])
+@pytest.mark.parametrize("sigma", [0.3, 0.5, 1])
 def test_two_states_in_laplace_noise_whose_tails_move_the_memory_without_noise(sigma):
     decoder = md.TwoStates(md.System(md.LaplaceChannel(sigma)))
     found = md.analyze(decoder).ber()
@@ -67,8 +90,9 @@ def test_two_states_in_laplace_noise_whose_tails_move_the_memory_without_noise(s
 
 def test_rare_ones_on_a_leaky_integrator():
     theory = leaky(0.95, 0.3, 0.02)
-    assert_near_simulation(theory.process.stationary().probability(((-0.1, 0.1), [0])), 0.8854, 1e-4)
-    assert_near_simulation(theory.ber(horizon=10_000), 0.015345, 1e-5)
+    small = theory.process.stationary().probability(((-0.1, 0.1), [0]))
+    assert_near_simulation(small, simulated_leaky(0.95, 0.3, 0.02, 1000, 200)[1])
+    assert_near_simulation(theory.ber(horizon=10_000), simulated_leaky(0.95, 0.3, 0.02, 10_000, paths=800)[0])
 
 
 def enumerated_ber(decoder, length):
@@ -135,15 +159,18 @@ def fresh_memory():
 @pytest.mark.parametrize(
     ("function", "mean"),
     [
-        (A**-0.9, 10),
-        (A**-0.5, 2),
+        # The integral of a⁻ᵖ is 1 / (1 - p), and that of a Gaussian spike is its width times √π.
+        (A**-0.9, 1 / (1 - 0.9)),
+        (A**-0.5, 1 / (1 - 0.5)),
         (sp.exp(-(((A - SPOT) / NARROW) ** 2)), 1e-5 * math.sqrt(math.pi)),
+        # A set's chance is its length. Near its peak, sin(3a) is 1 - (3a - π/2)² / 2.
         (when(sp.sin(3 * A) > 1 - NARROW**2), 2e-5 * math.sqrt(2) / 3),
         (when((A > SPOT) & (A < SPOT + 10 * NARROW**2)), 1e-9),
+        # The slope of exp is 2 there.
         (when(abs(sp.exp(A) - 2) < 10 * NARROW**2), 1e-9),
         (when(sp.exp(A) < 1 + NARROW / 10), math.log1p(1e-6)),
         (when(A**2 < NARROW**2 / 100), 1e-6),
-        (2**D, 1.2),
+        (2**D, sum((2**k + 2 ** (-1 - k)) / 3 ** (1 + k) for k in range(200))),
     ],
 )
 def test_singular_narrow_and_growing_functions(function, mean):
@@ -164,6 +191,7 @@ def test_a_spike_that_only_simulation_sees_is_not_averaged_away():
 
 
 def test_a_spike_in_a_probability_is_not_stepped_over():
+    # The level is 1 just after a step up, so its mean is that of the probability of one.
     up = sp.exp(-(((A - SPOT) / NARROW) ** 2))
     moves = [md.Move(up, when(D < 1), X), md.Move(1 - up, -when(D > 0), X)]
     law = md.HybridKernel(A, D, moves, md.Noise.uniform(X), lower=0, upper=1).stationary()
@@ -171,6 +199,7 @@ def test_a_spike_in_a_probability_is_not_stepped_over():
 
 
 def test_the_ends_of_a_window_in_a_probability_are_in_the_bar():
+    # As above, the mean is the window's length.
     up = when((sp.exp(A) > sp.exp(SPOT)) & (sp.exp(A) < sp.exp(SPOT + 10 * NARROW)))
     moves = [md.Move(up, when(D < 1), X), md.Move(1 - up, -when(D > 0), X)]
     found = md.HybridKernel(A, D, moves, md.Noise.uniform(X), lower=0, upper=1).stationary().expect(D)
@@ -178,6 +207,7 @@ def test_the_ends_of_a_window_in_a_probability_are_in_the_bar():
 
 
 def test_a_trap_that_only_the_far_tail_of_the_noise_reaches():
+    # The level 1 is never left.
     moves = [md.Move(1, when((X > 11) & (D < 1)), A / 2 + 1 / (4 + X**2))]
     law = md.HybridKernel(A, D, moves, md.Noise.normal(X), lower=0, upper=1).stationary()
     assert 1 in law.expect(D)
@@ -200,6 +230,7 @@ def test_true_paths_catch_an_error_on_which_all_grids_agree(monkeypatch):
     monkeypatch.setattr(collocation.Collocation, "step_from", off_the_nodes)
     monkeypatch.setattr("markovdecon.markov.collocation.refinement._MOST_CHECKS", 2)
     kernel = md.HybridKernel(A, D, [md.Move(1, 0, (A + X) / 2)], md.Noise.uniform(X), lower=0, upper=0)
+    # The mean m solves m = (m + ½) / 2.
     assert 0.5 in kernel.stationary().expect(A)
     monkeypatch.setattr(refinement, "unexplained_by_panel", lambda plan, attempt, *_: 0 * attempt.roughness)
     assert 0.5 not in kernel.stationary().expect(A)

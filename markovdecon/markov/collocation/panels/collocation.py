@@ -38,6 +38,8 @@ from markovdecon.markov.spans import Block
 
 # A kernel that needs more steps than these moves little in each, so that its factors stay sparse.
 _MOST_PRODUCTS, _FEWEST_STEPS = 2 * 10**8, 1000
+# Some hundreds of roundings: more than a switch is misplaced by, and too little to hold any mass.
+_NUDGE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,7 +210,12 @@ class Collocation:
         steep = steepness_of(formula, self.kernels[0], self.chart, self.window, self.mesh.outline)
 
         def function(t: np.ndarray) -> np.ndarray:
-            return evaluate(t[None], levels[:, None, None])
+            values = evaluate(t[None], levels[:, None, None])
+            # Within rounding of a switch, floats may choose a case whose formula has no value there.
+            for side in (-1, 1) if len(t) > 1 and np.isnan(values).any() else ():
+                nudged = t + side * _NUDGE * (1 + np.abs(t))
+                values = np.where(np.isnan(values), evaluate(nudged[None], levels[:, None, None]), values)
+            return values
 
         def without_poles(t: np.ndarray) -> np.ndarray:
             values = function(t)

@@ -40,7 +40,7 @@ from markovdecon.symbolic.arrays import require_only
 ORDER, _LOW_ORDER, _MANY_PANELS = 10, 6, 64
 # The relative error that is sought, just above that of rounding; and the widest bar that beats simulation's.
 _TOLERANCE, _ACCEPTABLE = 1e-11, 5e-3
-# Entries of one grid's matrices, which with their factors take under 1 GB; and ten seconds' worth of all.
+# Entries of one grid's matrices, which with their factors take about 1 GB; and ten seconds' worth of all.
 _MOST_ENTRIES, _MOST_WORK = 16_000_000, 80_000_000
 # A gauge is an estimate, and the bar holds it so many times. So it does the change between the orders.
 _SAFETY = 4
@@ -167,6 +167,12 @@ class PanelRefinement(Refinement[PanelResolution, PanelAttempt]):
         slack = max(allowed, attempt.roughness.sum() / 100 * attempt.may_be_singular)
         below, above, beyond = attempt.leaks * _STEPS_OUTSIDE > slack
         window = self._widest.widened(resolution.window, bool(below), bool(above))
+        if attempt.grid.entries / resolution.window.size > _MOST_ENTRIES / 25:
+            # Where each level takes a twenty-fifth of the memory, one jump's worth is added at a time.
+            old, reach = resolution.window, self._widest.reach
+            window = self._widest.levels.clipped(
+                old.lower - reach * bool(below), old.upper + reach * bool(above)
+            )
         if window.size > 64 >= resolution.window.size:
             # A function that outgrows the law would have the window widened to no end.
             self._beyond_window(attempt)
