@@ -142,8 +142,8 @@ def _computed(decoder: Decoder, actual: System, request: _Request) -> _Findings:
         ber, rate = None, [f"limit BER: none. {error}"]
     data, name = summary(theory, ber, horizon), _rate_name(actual)
     if ber:
-        doubt = "" if data["established"] else "; that this limit exists is not proved"
-        rate = [f"{name} of {horizon:,} symbols: {ber}" if horizon else f"limit {name}: {ber}{doubt}"]
+        caveat = "" if data["established"] else "; that this limit exists is not proved"
+        rate = [f"{name} of {horizon:,} symbols: {ber}" if horizon else f"limit {name}: {ber}{caveat}"]
     verdicts = [[verdict.claim, verdict.status, verdict.reason] for verdict in theory.verdicts().values()]
     lines = [*rate, *theory.notes]
     if request.rates:

@@ -51,10 +51,14 @@ def _search(
     laws: np.ndarray,
 ) -> int:
     """Move on the ``survivors``, whose rows are counts, nodes and log weights. Returns how many live."""
-    most, room = survivors.shape[1], survivors.shape[1] * tables.symbols
-    counts, nodes, weights = np.empty(room), np.empty(room), np.empty(room)
-    outputs, fits = np.empty(room), np.empty(room_for_fits(room))
-    symbols, order, merged = np.empty(room, np.int64), np.empty(room, np.int64), np.empty((3, room))
+    most, capacity = survivors.shape[1], survivors.shape[1] * tables.symbols
+    counts, nodes, weights = np.empty(capacity), np.empty(capacity), np.empty(capacity)
+    outputs, fits = np.empty(capacity), np.empty(room_for_fits(capacity))
+    symbols, order, merged = (
+        np.empty(capacity, np.int64),
+        np.empty(capacity, np.int64),
+        np.empty((3, capacity)),
+    )
     edges, log_priors = tables.edges, log_priors_of(tables)
     for k in range(len(samples)):
         size = 0

@@ -1,6 +1,7 @@
 """Generated rules: every error bar must meet that of the running decoder.
 
 With HYPOTHESIS_PROFILE=deep and ``-s``, each kind prints how many answers were right, refused and wrong.
+Each such run draws other rules, from the seed that it prints.
 """
 
 from collections import Counter
@@ -27,17 +28,17 @@ def verdict(analysed, simulated):
     return "right" if meets(found, seen) else "wrong", f"{found} against {seen}"
 
 
-def verdicts_on(decoder, length, fixed_input):
+def verdicts_on(decoder, length, fixed_input, seed):
     """The limit, and either a finite horizon or the CBER of one message."""
     try:
         theory = md.analyze(decoder)
     except md.AnalysisError as refusal:
         yield "refused", str(refusal)
         return
-    yield verdict(theory.ber, lambda found: simulated_limit(decoder, found, 50_000, seed=1))
-    settings = {"frames": 1_000_000 // length, "seed": 2, "confidence": CONFIDENCE}
+    yield verdict(theory.ber, lambda found: simulated_limit(decoder, found, 50_000, seed=seed + 1))
+    settings = {"frames": 1_000_000 // length, "seed": seed + 2, "confidence": CONFIDENCE}
     if fixed_input:
-        message = np.resize(decoder.system.source.sample(7, seed=length), length)
+        message = np.resize(decoder.system.source.sample(7, seed=seed + length), length)
         yield verdict(
             lambda: theory.cber(message), lambda _: md.simulate(decoder, inputs=message, **settings).ber
         )
@@ -47,7 +48,7 @@ def verdicts_on(decoder, length, fixed_input):
         )
 
 
-def drawn(rules, count):
+def drawn(rules, count, seed):
     """Distinct decoders with their messages. Draws come in look-alike runs, so they are thinned."""
     cases = {}
 
@@ -58,7 +59,7 @@ def drawn(rules, count):
 
     collect()
     every = list(cases.values())
-    return [every[k] for k in np.random.default_rng(0).permutation(len(every))[:count]]
+    return [every[k] for k in np.random.default_rng(seed).permutation(len(every))[:count]]
 
 
 def with_other_noise(cases):
@@ -70,11 +71,11 @@ def with_other_noise(cases):
         yield decoder.on(replace(decoder.system, channel=other)), length, not fixed_input
 
 
-def hunt(rules, count):
+def hunt(rules, count, seed):
     counts, faults = Counter(), []
-    for case in with_other_noise(drawn(rules, count // 2)):
+    for case in with_other_noise(drawn(rules, count // 2, seed)):
         counts["rules"] += 1
-        for outcome, detail in verdicts_on(*case):
+        for outcome, detail in verdicts_on(*case, seed):
             counts[outcome] += 1
             faults += [f"{outcome}: {case}: {detail}"] * (outcome != "right")
     print(dict(counts), *faults, sep="\n")
@@ -82,8 +83,8 @@ def hunt(rules, count):
     assert counts["refused"] <= counts["right"] / 10, "\n".join(faults)
 
 
-def test_bars_hold_on_a_few_rules():
-    hunt(kinds.contracting_rules(), 2)
+def test_bars_hold_on_a_few_rules(hunt_seed):
+    hunt(kinds.contracting_rules(), 2, hunt_seed)
 
 
 @pytest.mark.deep
@@ -101,19 +102,19 @@ def test_bars_hold_on_a_few_rules():
         "tuple_rules": 10,
     }.items(),
 )
-def test_bars_hold(kind, count):
-    hunt(getattr(kinds, kind)(), count)
+def test_bars_hold(kind, count, hunt_seed):
+    hunt(getattr(kinds, kind)(), count, hunt_seed)
 
 
 @pytest.mark.deep
-def test_bars_hold_with_two_real_variables():
-    hunt(kinds.tuple_rules(reals=2), 2)
+def test_bars_hold_with_two_real_variables(hunt_seed):
+    hunt(kinds.tuple_rules(reals=2), 2, hunt_seed)
 
 
 @pytest.mark.deep
-def test_a_false_bar_is_caught(monkeypatch):
+def test_a_false_bar_is_caught(monkeypatch, hunt_seed):
     monkeypatch.setattr(
         md.Theory, "ber", lambda self, horizon=None: md.Estimate(0.5, 0.49, 0.51, "numerical")
     )
     with pytest.raises(AssertionError, match=r"wrong: \(Threshold"):
-        hunt(kinds.threshold_rules(), 2)
+        hunt(kinds.threshold_rules(), 2, hunt_seed)
