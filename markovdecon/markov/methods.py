@@ -49,7 +49,7 @@ from markovdecon.markov.plans import NO_STEPS, Origin, Plan, StateFunction
 from markovdecon.markov.spans import Block
 from markovdecon.markov.stepping import paths as map_paths
 from markovdecon.markov.stepping.form import MapForm, SampledForm
-from markovdecon.markov.validity import require_valid
+from markovdecon.markov.validity import require_valid, seems_undefined
 from markovdecon.results.estimate import Estimate, around, as_probability
 from markovdecon.symbolic.exact import Seed, generator, rational
 from markovdecon.symbolic.regions import Unsolved
@@ -237,6 +237,9 @@ class _Panels(_Boxes):
     increments = HybridIncrements
 
     def carry_out(self, plan: Plan, kernels: Sequence[DescribedForm]) -> Estimate:
+        if any(map(seems_undefined, kernels)):
+            # A solved condition has a truth even where it has no value. Boxes refuse such a step.
+            return super().carry_out(plan, kernels)
         try:
             return hybrid_answers.carry_out(plan, cast("Sequence[HybridForm]", kernels))
         except MayBeInfinite:
@@ -250,6 +253,8 @@ class _Panels(_Boxes):
                 raise failure from None
 
     def _passage_on_grid(self, kernel: DescribedForm, question: Passage) -> Estimate:
+        if seems_undefined(kernel):
+            return super()._passage_on_grid(kernel, question)
         return on_panels.passage(cast("HybridForm", kernel), question)
 
     def require_one_law(self, kernel: DescribedForm) -> None:

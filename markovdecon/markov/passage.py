@@ -6,6 +6,10 @@ import sympy as sp
 
 from markovdecon.markov.description.space import State
 from markovdecon.markov.plans import Plan, repeated
+from markovdecon.symbolic.exact import whole_number
+
+# Each step is a product with a matrix, and so many take minutes even on a small one.
+_MOST_STEPS = 10**7
 
 
 class Passage(NamedTuple):
@@ -28,4 +32,5 @@ class Passage(NamedTuple):
 
     def at_the_horizon(self) -> Plan:
         """The chance of a hit in time, as a question about the process that stops where a path ends."""
-        return Plan({self.start: 1.0}, repeated(self.within or 0), (self.target,))
+        steps = whole_number(self.within, "on discrete states, within", 0, _MOST_STEPS)
+        return Plan({self.start: 1.0}, repeated(steps), (self.target,))

@@ -21,7 +21,7 @@ from markovdecon.markov.collocation.panels.bounds import StepBounds, whole_boxes
 from markovdecon.markov.collocation.panels.form import HybridForm
 from markovdecon.markov.description.arranging import relaxed
 from markovdecon.markov.description.noise_validity import support_hull, unproved_noise
-from markovdecon.markov.description.process import Description, Transition
+from markovdecon.markov.description.process import Transition
 from markovdecon.markov.description.space import DiscreteCoordinate, FiniteCoordinate, State, StateSpace
 from markovdecon.markov.description.tuple_notation import TupleNotation, inside
 from markovdecon.markov.form import DescribedForm
@@ -130,7 +130,7 @@ def _doubts(kernel: DescribedForm) -> Iterator[str]:
             margins = [gap + slack for gap in (x.symbol - x.lower, x.upper - x.symbol) if not gap.has(sp.oo)]
             if not all(_stays(kernel, k, move, gap, x.symbol, after) for gap in margins):
                 yield f"{x.symbol} stays in [{x.lower}, {x.upper}]"
-    if _seems_undefined(kernel, description):
+    if seems_undefined(kernel):
         yield "each move is defined, at every state and for all values of the noise"
     if not _keeps_to_levels(kernel, description.moves):
         yield "no jump leaves the levels"
@@ -138,8 +138,10 @@ def _doubts(kernel: DescribedForm) -> Iterator[str]:
         yield doubt
 
 
-def _seems_undefined(kernel: DescribedForm, description: Description) -> bool:
+@remembered(64)
+def seems_undefined(kernel: DescribedForm) -> bool:
     """Whether a move fails for several draws, both at a state and beside it. A lone pole has no mass."""
+    description = kernel.description.substituted()
     formulas = [formula for move in description.moves for formula in move.formulas]
     continuous = [
         *(x.symbol for x in kernel.space.real),

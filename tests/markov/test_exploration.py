@@ -319,8 +319,9 @@ def test_a_shift_register_whose_ways_back_are_long():
     cells = sp.symbols("c:11", integer=True)
     shifted = dict(zip(cells[1:], cells, strict=False))
     moves = [(p, {cells[0]: sp.S(value), **shifted}) for value, p in [(0, 0.9), (1, 0.07), (-1, 0.03)]]
-    law = md.RandomMap(moves, ranges=dict.fromkeys(cells, (-1, 1))).stationary()
-    require(law.probability(sum(cells) <= -11), Rational(3, 100) ** 11)
+    register = md.RandomMap(moves, ranges=dict.fromkeys(cells, (-1, 1)))
+    require(register.stationary().probability(sum(cells) <= -11), Rational(3, 100) ** 11)
+    require(register.asymptotic_variance(cells[0]), 0.1 - 0.04**2, 1e-15)
 
 
 def test_the_floor_of_a_bounded_noise_is_a_die():
@@ -343,3 +344,21 @@ def test_a_level_beside_a_real_may_be_held_by_max():
 def test_a_proof_does_not_pass_over_states_with_no_next_one():
     verdict = md.check_drift(md.RandomMap({x: x / 2 + sp.sqrt(x) / 10 + e}, md.Noise.normal(e)))
     assert verdict.status == "undecided" or "assumes that each move is defined" in verdict.reason
+
+
+def test_a_condition_with_no_value_gives_no_number():
+    undefined = sp.log(e) < 0
+    real = md.RandomMap({x: Piecewise((x / 2, undefined), (1, True))}, md.Noise.normal(e), ranges={x: (0, 1)})
+    with pytest.raises(md.InputError):
+        real.stationary().expect(x)
+    with pytest.raises(md.InputError):
+        md.RandomMap({i: when(1, undefined)}, md.Noise.normal(e), ranges={i: (0, 1)}).stationary().expect(i)
+    whole = md.RandomMap({i: when(1, sp.log(e) < -1)}, md.Noise.uniform(e), ranges={i: (0, 1)})
+    assert whole.stationary().expect(i).value == pytest.approx(math.exp(-1), rel=1e-14)
+
+
+def test_a_shared_processor_whose_idling_cancels():
+    # The total is a single queue with the load 1/2, and the classes share it as they do the arrivals.
+    services = [(when(Rational(2, 3) * v / (i + j), v > 0), {v: v - 1}) for v in (i, j)]
+    shared = idling_otherwise([(Rational(1, 9), {i: i + 1}), (Rational(2, 9), {j: j + 1}), *services])
+    require(shared.stationary().expect(i), Rational(1, 3))

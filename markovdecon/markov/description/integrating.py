@@ -10,6 +10,8 @@ from markovdecon.intervals.ranges import Ranges
 from markovdecon.markov.description.noise import Noise
 from markovdecon.markov.description.noise_validity import support_hull
 from markovdecon.markov.description.process import Description, Transition
+from markovdecon.markov.on_spans import shown_on
+from markovdecon.symbolic.functions import by_assumptions, requirements
 from markovdecon.symbolic.regions import Region, Unsolved, partition
 
 # Each stair becomes a move of its own.
@@ -28,6 +30,19 @@ def without_noise(description: Description) -> Description:
         return replace(reading, moves=tuple(x for move in reading.moves for x in _cases(move, reading.noise)))
 
     return description.transformed(integrated)
+
+
+def _has_value(formula: sp.Expr, noise: Noise) -> bool:
+    """Whether the noise leaves it defined, but for single values. A solved condition no longer shows that."""
+    clauses = [clause for clause in requirements(formula) if sp.Tuple(*clause).has(noise.symbol)]
+    holds = shown_on(noise.symbol, support_hull(noise), Ranges()) if clauses else by_assumptions
+
+    def nearly_holds(condition: sp.Basic) -> bool:
+        is_strict = isinstance(condition, sp.Gt) and condition.lhs.is_polynomial()
+        weaker = sp.Ge(*condition.args, evaluate=False) if is_strict else condition
+        return (isinstance(condition, sp.Ne) and condition.has(noise.symbol)) or holds(weaker)
+
+    return all(any(map(nearly_holds, clause)) for clause in clauses)
 
 
 def _without_stairs(formula: sp.Expr, noise: Noise) -> sp.Expr:
@@ -58,6 +73,8 @@ def _cases(move: Transition, noise: Noise) -> Iterator[Transition]:
         return
     if any(formula.has(draw.symbol) for formula in noisy for draw in move.draws):
         raise Unsolved("a move has both a continuous noise and a random count")
+    if not all(_has_value(formula, noise) for formula in noisy):
+        raise Unsolved("a condition may be undefined for some values of the noise")
     regions: dict[tuple[sp.Basic, ...], list[Region]] = {}
     for region in partition(tuple(_without_stairs(x, noise) for x in noisy), noise.symbol):
         regions.setdefault(region.values, []).append(region)

@@ -9,11 +9,13 @@ from functools import lru_cache
 
 import sympy as sp
 
-from markovdecon.intervals.balls import tight_ball
+from markovdecon.intervals.balls import tight_ball_at
 from markovdecon.intervals.precision import working_precision
 from markovdecon.markov.description.space import FiniteCoordinate, StateSpace
+from markovdecon.markov.stepping.form import cases
 from markovdecon.symbolic.cancellation import has_only_positive_terms, loses_digits
 from markovdecon.symbolic.exponentials import Held, with_accurate_tails
+from markovdecon.symbolic.floats import UnlessNaN
 from markovdecon.symbolic.functions import STAIRS, SWITCHED, denominator, stairs, switches
 
 # Two floats that are nearer than this share of their size may be roundings of one number.
@@ -22,6 +24,8 @@ _TIE = sp.Rational(1, 2**36)
 _LARGEST_DENOMINATOR = 2**24
 # Folding doubles the cases with each Piecewise.
 _MOST_FOLDED = 6
+# A sum keeps enough digits if its terms are at most so many times as large.
+_MOST_CANCELLED = 256
 _LEAST_FLOAT = sp.Rational(1, 2**1022)
 
 
@@ -44,18 +48,30 @@ def _with_tails(formula: sp.Expr) -> sp.Expr:
 
 
 def _unless(doubts: list[sp.Basic], value: sp.Expr) -> sp.Expr:
-    cases = [(sp.nan, doubt) for doubt in doubts if doubt != sp.false]
-    return sp.Piecewise(*cases, (value, True), evaluate=False) if cases else value
+    doubtful = [(sp.nan, doubt) for doubt in doubts if doubt != sp.false]
+    return sp.Piecewise(*doubtful, (value, True), evaluate=False) if doubtful else value
+
+
+def _unless_above(size: sp.Expr, most: sp.Expr, value: sp.Expr) -> sp.Expr:
+    """The root turns NaN. In a condition, sympy would multiply out all the cases of a Piecewise."""
+    return UnlessNaN(value, sp.Pow(Held(most) - Held(size), sp.S.Half, evaluate=False))
 
 
 def _summed_exactly(total: sp.Add) -> sp.Expr:
-    """A sum that may cancel, written so that it cannot, if it has only so many possible values."""
-    if total.is_number or has_only_positive_terms(total) or not total.has(sp.Piecewise):
+    """A sum of a few choices among rational functions, added up case by case. It may well be 0 throughout."""
+    if total.is_number or has_only_positive_terms(total):
         return total
-    parts = total.atoms(sp.Piecewise)
-    is_constant = all(value.is_number for part in parts for value, _ in part.args)
-    is_constant &= total.xreplace(dict.fromkeys(parts, sp.pi)).is_number
-    return sp.piecewise_fold(total) if is_constant and len(parts) <= _MOST_FOLDED else total
+    choices = total.atoms(sp.Piecewise)
+    terms = [total.xreplace(dict.fromkeys(choices, sp.pi)), *(case for x in choices for case in cases(x))]
+    if len(choices) > _MOST_FOLDED or not all(term.is_rational_function() for term in terms):
+        return total
+
+    def cancelled(formula: sp.Expr) -> sp.Expr:
+        if isinstance(formula, sp.Piecewise):
+            return sp.Piecewise(*((cancelled(value), when) for value, when in formula.args))
+        return formula if formula.is_polynomial() else sp.cancel(formula)
+
+    return cancelled(sp.piecewise_fold(total))
 
 
 def _by_cases(formula: sp.Expr) -> sp.Expr:
@@ -65,9 +81,14 @@ def _by_cases(formula: sp.Expr) -> sp.Expr:
         return formula
     if scale is not None and scale <= _LARGEST_DENOMINATOR:
         return sp.floor(Held(scale * formula + sp.S.Half) + sp.pi / 100, evaluate=False) / scale
+    if (formula.is_Add or formula.is_Mul) and formula.has(sp.Piecewise):
+        whole = formula.func(*(parts := [Held(_by_cases(part)) for part in formula.args]))
+        size = sp.Add(*(sp.Abs(part, evaluate=False) for part in parts))
+        most = _MOST_CANCELLED * sp.Abs(whole, evaluate=False)
+        return _unless_above(size, most, whole) if formula.is_Add else whole
     if not has_only_positive_terms(formula):
-        formula = with_accurate_tails(formula)
-        return _unless([loses_digits(formula)], formula)
+        doubt = loses_digits(formula := with_accurate_tails(formula))
+        return formula if doubt == sp.false else _unless_above(doubt.gts, doubt.lts, formula)
     # A step that is possible stays so, even if its probability is below the range of floats.
     is_positive = formula.xreplace({x: sp.Dummy(positive=True) for x in formula.atoms(sp.erfc)}).is_positive
     return with_accurate_tails(formula) + (_LEAST_FLOAT if is_positive else 0)
@@ -108,7 +129,7 @@ def _symbols(formula: sp.Expr) -> tuple[sp.Symbol, ...]:
 
 @lru_cache(maxsize=2**17)
 def _exact_value(formula: sp.Expr, values: tuple[sp.Expr, ...]) -> float:
-    number = sp.S(_with_tails(formula).xreplace(dict(zip(_symbols(formula), values, strict=True))))
+    point = dict(zip(_symbols(formula), map(sp.S, values), strict=True))
     with working_precision(128):
-        ball = tight_ball(number, sp.Symbol("_state"), 0)
+        ball = tight_ball_at(_with_tails(formula), point)
     return max(float(ball), float(_LEAST_FLOAT)) if ball > 0 else float(ball)

@@ -140,7 +140,11 @@ class _PlanQuestion(Question):
         centre = grid.rows[np.sum(solution.visits, axis=0).argmax()]
         # Without a start, the law must be the same from all states.
         beside = centre[None] if self._plan.origin else neighbours(self.explorer, centre)
-        return time_to_return(grid, grid.holds, centre, self._word, beside)
+        found = time_to_return(grid, grid.holds, centre, self._word, beside)
+        if isinstance(found, NotBack) and found.has_fled and self._plan.origin:
+            # The given start may never lead there, or only so rarely that a limit still exists.
+            raise found._replace(has_fled=False).refusal(self.explorer, self.doubt)
+        return found
 
 
 def _within_n(lower: float, upper: float) -> Range:

@@ -97,13 +97,21 @@ class Truncation(FloatSolver):
             self._limits = {key: limit_by_classes(self, matrix, start)}
         return self._limits[key]
 
+    def solve(self, matrix: sparse.csr_array, inside: np.ndarray, source: np.ndarray) -> np.ndarray:
+        """By the series in powers of the matrix, if paths leave soon."""
+        moving, total = matrix[inside][:, inside], np.zeros(len(inside))
+        # The second column is the chance of not having left, which bounds the rest of the series.
+        terms = np.column_stack([source, np.ones(len(inside))])
+        for _ in range(int(_most_sweeps(matrix)[0]) if len(inside) else 0):
+            total, terms = total + terms[:, 0], moving @ terms
+            if terms[:, 1].max() < EPSILON**2:
+                return total
+        return super().solve(matrix, inside, source)
+
     def invariant(self, matrix: sparse.csr_array) -> np.ndarray:
-        """By sweeps, if they take a fraction of the time that elimination would."""
-        depths = csgraph.dijkstra(matrix, indices=0, unweighted=True).astype(np.int64)
-        elimination = _ELIMINATION_PER_CUBE * float(np.bincount(depths).max()) ** 3
-        most_sweeps = min(elimination / 4, _MOST_SWEPT_STEPS) / matrix.nnz
+        most_sweeps, depth = _most_sweeps(matrix)
         # Mass has to cross the chain many times.
-        if most_sweeps > max(depths.max(), 100) and (swept := swept_law(matrix, most_sweeps)):
+        if most_sweeps > max(depth, 100) and (swept := swept_law(matrix, most_sweeps)):
             self.solver_error = max(self.solver_error, swept[1])
             return swept[0]
         try:
@@ -112,6 +120,14 @@ class Truncation(FloatSolver):
             raise AccuracyError(
                 f"sweeps over {matrix.shape[0]:,} states do not settle, and {error}"
             ) from None
+
+
+def _most_sweeps(matrix: sparse.csr_array) -> tuple[float, int]:
+    """How many take a fraction of the time of elimination; and the most steps from the first state."""
+    distances = csgraph.dijkstra(matrix, indices=0, unweighted=True)
+    widths = np.bincount(distances[np.isfinite(distances)].astype(np.int64))
+    elimination = _ELIMINATION_PER_CUBE * float(widths.max()) ** 3
+    return min(elimination / 4, _MOST_SWEPT_STEPS) / matrix.nnz, len(widths)
 
 
 @lru_cache(maxsize=1)

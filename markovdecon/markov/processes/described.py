@@ -27,8 +27,6 @@ from markovdecon.symbolic.exact import Seed, whole_number
 from markovdecon.symbolic.rounding import Reader
 
 Result = TypeVar("Result")
-# Each step is a product with a matrix, and so many take minutes even on a small one.
-_MOST_STEPS = 10**7
 
 
 class DescribedProcess(Kernel):
@@ -109,7 +107,7 @@ class DescribedProcess(Kernel):
         With ``within``, that must happen in so many steps, and with ``avoiding`` no later than a visit there.
         """
         avoided = sp.S.Zero if avoiding is None else self._target(avoiding)
-        steps = None if within is None else whole_number(within, "within", 0, _MOST_STEPS)
+        steps = None if within is None else whole_number(within, "within", 0)
         return of_state(
             partial(_first_passage, self._form, Passage(State(), self._target(targets), avoided, steps))
         )
