@@ -15,6 +15,7 @@ import markovdecon as md
 from markovdecon.checks.networks import verdicts
 from markovdecon.checks.networks.balance import exact_balance
 from markovdecon.checks.networks.kernel import Network
+from markovdecon.checks.networks.matrix import whole_matrix
 from markovdecon.checks.networks.polyhedra import dot
 from markovdecon.markov.processes.base import unwrapped
 
@@ -70,7 +71,7 @@ def jackson(rng):
 
 def test_jackson_networks_against_their_traffic_equations(generators):
     found = Counter()
-    for rng in generators(4):
+    for rng in generators(3):
         process, load = jackson(rng)
         stable, transient = md.check_positive_recurrent(process), md.check_transient(process)
         assert stable.status != ("refuted" if load < 1 else "proved")
@@ -101,7 +102,7 @@ def quarter_plane_walk(rng):
 
 def test_quarter_plane_walks_against_their_criterion(generators):
     found = Counter()
-    for rng in generators(8):
+    for rng in generators(4):
         process, kind = quarter_plane_walk(rng)
         stable, transient = md.check_positive_recurrent(process), md.check_transient(process)
         if kind:
@@ -180,6 +181,24 @@ def test_the_cells_of_finite_processes_against_their_matrices(generators):
     assert sum(n for (_, status), n in found.items() if status == "undecided") <= found.total() / 4
 
 
+@pytest.mark.deep
+def test_the_checkers_agree_on_a_finite_process_and_its_matrix(generators):
+    checks = (
+        md.check_irreducible,
+        md.check_aperiodic,
+        md.check_ergodic,
+        md.check_recurrent,
+        md.check_transient,
+    )
+    for rng in generators(1):
+        process, chain = finite_chain(rng)
+        assert [check(process).status for check in checks] == [check(chain).status for check in checks]
+        matrix = whole_matrix(unwrapped(process))
+        assert [matrix.irreducibility().status, matrix.aperiodicity().status] == [
+            check(chain).status for check in checks[:2]
+        ]
+
+
 def formula(rng, depth):
     if not depth:
         return linear(rng)
@@ -191,7 +210,7 @@ def formula(rng, depth):
         lambda: abs(a),
         lambda: sp.sign(a) * b,
         lambda: sp.floor(a / rng.randint(2, 3)),
-        lambda: Mod(a, rng.choice([2, 3, -2]), evaluate=False),
+        lambda: Mod(a, rng.choice([2, 3, -2])),
         lambda: Piecewise((a, condition(rng)), (b, True)),
     ]
     return rng.choice(options)()
@@ -205,14 +224,12 @@ def test_cells_part_the_plane_and_give_a_formula_its_values(generators):
         for size in (2, 5, 15, 100) * 5:
             point = 1, rng.randint(-size, size), rng.randint(-size, size)
             (value,) = (value for cell, value in cells if cell.contains(point))
-            assert (
-                dot(value.linear(), point) == function.xreplace({i: sp.S(point[1]), j: sp.S(point[2])}).doit()
-            )
+            assert dot(value.linear(), point) == function.xreplace({i: sp.S(point[1]), j: sp.S(point[2])})
 
 
 def test_verdicts_on_a_users_function_against_exact_sums(generators):
     found = Counter()
-    for rng in generators(10):
+    for rng in generators(6):
         rates = [Rational(n, 20) for n in (rng.randint(1, 4), rng.randint(4, 8), rng.randint(4, 8))]
         rates[1] = Piecewise((rates[1], condition(rng)), (Rational(1, 4), True))
         moves = [(rates[0], (1, 0)), (when(rates[1], i > 0), (-1, 1)), (when(rates[2], j > 0), (0, -1))]

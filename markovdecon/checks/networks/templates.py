@@ -7,14 +7,14 @@ coefficients are linear in those of V. The highest of these that is not 0 must b
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import reduce
-from itertools import islice, product
+from itertools import islice, pairwise, product
 
 import numpy as np
 import sympy as sp
 from flint import fmpq, fmpq_mat
 from scipy import sparse
-from scipy.optimize import linprog
 
 from markovdecon.checks.networks.kernel import Network
 from markovdecon.checks.networks.polyhedra import Cell, Vector, dot
@@ -31,10 +31,12 @@ from markovdecon.errors import AnalysisError
 # The degree of V, and the degree in the bounded coordinates that counts as much as one unbounded coordinate.
 PLAIN_DEGREES, HIGH_DEGREES = (
     ((1, 0), (2, 0), (1, 2), (2, 1)),
-    ((1, 6), (2, 2), (2, 4), (3, 0), (4, 0), (3, 1)),
+    ((1, 6), (2, 2), (2, 4), (3, 0), (4, 0), (3, 1), (6, 0)),
 )
 # The products of the numbers of monomials and of cells, and the patterns of signs, that take a few seconds.
 _MOST_MEANS, _MOST_PATTERNS = 5000, 81
+# The borders of the sectors into which a wedge is cut for a V of high degree.
+_SLOPES = ((1, 0), (9, 1), (3, 1), (1, 1), (1, 3), (1, 9), (0, 1))
 Row = tuple[fmpq, ...]
 # Linear functions of the unknowns, of which the first that is not 0 must be positive.
 Chain = tuple[Row, ...]
@@ -88,11 +90,22 @@ def _chains(cell: Cell, values: Sequence[Ratio]) -> set[Chain]:
     return chains
 
 
+def _sectors(cell: Cell) -> list[Cell]:
+    """A plane wedge as narrow ones, on which coefficients say more. Only their generators are right."""
+    if len(cell.rays) != 2:
+        return [cell]
+    rays = [tuple(m * a + n * b for a, b in zip(*cell.rays, strict=True)) for m, n in _SLOPES]
+    return [replace(cell, generators=(*cell.vertices, *pair)) for pair in pairwise(rays)]
+
+
 def _solved(chains: set[Chain], positive: Sequence[Row]) -> list[int] | None:
     """Whole unknowns that meet the chains, and make some more rows positive.
 
     Rows that can only be 0 are made so exactly. The others are strict inequalities, which survive rounding.
     """
+    # Importing it takes a tenth of a second, which an analysis with one level should not pay.
+    from scipy.optimize import linprog
+
     size, zeros = len(positive[0]), list[Row]()
     ordered = [*((row,) for row in positive), *sorted(chains)]
     while True:
@@ -142,6 +155,8 @@ def _balanced(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _rounded(matrix: np.ndarray, solution: np.ndarray, units: np.ndarray) -> list[int]:
     """Small whole unknowns that keep half the margins of a solution."""
+    from scipy.optimize import linprog
+
     sparing = linprog(np.ones(2 * len(units)), np.hstack([-matrix, matrix]), -np.ones(len(matrix)))
     solution = units * (np.subtract(*np.split(sparing.x, 2)) if sparing.success else solution)
     for largest in np.r_[1:13, 2.0 ** np.arange(4, 200)]:
@@ -181,9 +196,10 @@ def falling_functions(network: Network, degrees: Sequence[tuple[int, int]]) -> I
 
     def search(monomials: tuple[sp.Expr, ...]) -> Iterator[sp.Expr]:
         one, size = network.algebra.number(1), len(monomials)
-        chains = set[Chain]().union(
-            *(_chains(cell, [-x for x in (*changes, one)]) for cell, changes in network.changes(monomials))
-        )
+        chains = set[Chain]()
+        for cell, changes in network.changes(monomials):
+            for part in _sectors(cell) if degrees == HIGH_DEGREES and len(network.unbounded) == 2 else [cell]:
+                chains |= _chains(part, [-x for x in (*changes, one)])
         if weights := _solved(chains, [_unit(size, size + 1)]):
             yield _combined(weights[:size], monomials)
 
