@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import sympy as sp
 from scipy.sparse.csgraph import breadth_first_order
 
 from markovdecon.errors import AccuracyError, InvariantLawError
@@ -46,8 +47,15 @@ def may_keep_apart(kernel: HybridForm) -> bool:
 
     Polynomials would blur the lattices on which such a memory moves, and so find one law for many.
     """
-    updates = {branch.memory for branch in kernel.branches}
-    if any(update.has(kernel.noise.symbol) or not update.has(kernel.memory) for update in updates):
+    # At a single memory, any update is a constant.
+    updates = {
+        b.memory
+        for b in kernel.branches
+        if not any(isinstance(x, sp.Eq) and x.has(kernel.memory) for x in b.guards)
+    }
+    if not updates or any(
+        update.has(kernel.noise.symbol) or not update.has(kernel.memory) for update in updates
+    ):
         return False
     memories = kernel.spaced(_SLOPES + 2)[1:-1]
     with np.errstate(all="ignore"):

@@ -88,7 +88,8 @@ class Limit(WindowSearch):
         if fate is Fate.RETURNS and side.sign * window.end(side) < start:
             return math.inf
         rate = abs(solution.chances[FIRST_SIDE + self.windows.sides.index(side)])
-        lost = rate * max(sizes.max(), np.ptp(self._process.steps.cost_range or 0))
+        is_outward = side.sign * (attempt.grid.nodes[:, side.column] - self.windows.centre[side.column]) >= 0
+        lost = rate * max(sizes[is_outward].max(initial=0), np.ptp(self._process.steps.cost_range or 0))
         if not rate or attempt.roughness.sum() > attempt.scale / 10 > 0:
             return lost
         doublings, history = math.log2(self.windows.distance(window, side)), self._lost[side]
