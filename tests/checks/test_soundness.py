@@ -233,6 +233,15 @@ def test_a_map_with_stairs_gets_no_wrong_verdict(check):
     assert check(process).status in ("undecided", "refuted" if check in false else "proved")
 
 
+@pytest.mark.parametrize("after", [when(sp.sin(3 * X) + X > D, D + 1, D - 1), sp.floor(D / 2 + X)])
+def test_a_whole_number_whose_noise_is_not_solved_gets_no_wrong_verdict(after):
+    process = md.RandomMap({D: after}, md.Noise.normal(X))
+    for check in (md.check_drift, md.check_positive_recurrent, md.check_ergodic, md.check_recurrent):
+        assert check(process).status != "refuted" and check(process, D**2).status != "refuted"
+    assert not md.check_transient(process) and not md.check_transient(process, 2**-D)
+    assert md.check_irreducible(process).status != "refuted"
+
+
 def test_verdicts_on_a_leaky_integrator_speak_of_no_level():
     theory = md.analyze(md.OneState(md.System(md.GaussianChannel(0.4), md.LeakyIntegrator(0.5))))
     for check in CHECKERS:

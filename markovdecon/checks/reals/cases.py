@@ -116,6 +116,10 @@ def cased_map(kernel: DescribedForm) -> CasedMap:
     description = kernel.description.substituted()
     if description.noise is None:
         raise AnalysisError("the process has no noise")
+    if not description.space.real:
+        raise AnalysisError(
+            "its conditions on the noise were not solved, and it has no real coordinate to cut"
+        )
     coordinates, space = Coordinates.suited_to([description]), description.space
     moves = []
     for move in description.moves:

@@ -11,7 +11,7 @@ from sympy.core.relational import Relational
 from markovdecon.markov.description.noise import Noise
 from markovdecon.markov.description.tuple_notation import inside
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.stepping.coordinates import LEVEL, LEVEL_SYMBOL, PHASE, REALS, Coordinates
+from markovdecon.markov.stepping.coordinates import LEVEL, LEVEL_SYMBOL, PHASE, Coordinates
 from markovdecon.symbolic.arrays import array_function
 from markovdecon.symbolic.unknowns import at_typical_values
 
@@ -71,7 +71,8 @@ class DirectSteps:
             signals = shift(*state, 0.0) + (draws[sources] if draws.ndim > 1 else draws)
             jump, *values = (function(*state, signals) for function in others)
             after = np.zeros((*jump.shape, rows.shape[1]))
-            after[..., LEVEL], after[..., REALS:] = state[0] + jump, np.stack(values[:count], axis=-1)
+            for column, value in enumerate([state[0] + jump, *values[:count]], LEVEL):
+                after[..., column] = value
             if values[count:]:
                 misses = np.abs(np.stack(values[count:], axis=-1)[..., None, :] - table).sum(axis=-1)
                 after[..., PHASE] = misses.argmin(axis=-1)
