@@ -184,6 +184,8 @@ class Evaluation:
                 return x - modulus * (whole if isinstance(x, Fraction) else real(whole))
             case "LogAddExp":
                 low, high = sorted(map(real, args))
+                if high - low > 10**7:
+                    raise Unsure
                 return high + MP.log1p(MP.exp(low - high))
         return self.special(name, args)
 
