@@ -244,6 +244,12 @@ def test_states_beyond_a_buffer_are_transient():
     assert md.check_ergodic(process).status == "proved"
 
 
+def test_moves_with_and_without_random_counts():
+    moves = [(QUARTER, {i: i + stats.Poisson("a", 1)}), (HALF, {i: Max(i - 2, 0)})]
+    moves += [(SIXTH / 2, {j: j + 1}), (SIXTH, {j: Max(j - 2, 0)})]
+    assert md.check_positive_recurrent(md.RandomMap(moves, ranges=QUADRANT)).status == "proved"
+
+
 def test_a_far_trap_is_found():
     is_free = sp.Not(Eq(i, 900) & Eq(j, 40))
     process = tandem(*(when(rate, is_free) for rate in (SIXTH, THIRD, HALF)))

@@ -110,7 +110,7 @@ class Cell:
 
     def _tightened(self, linear: Linear) -> Vector:
         """The inequality that is nearest to the same whole points."""
-        face = _primitive(linear)
+        face = _primitive(linear[: len(self.moduli)])
         spacing = math.gcd(*map(mul, face, self.moduli))
         return (face[0] - int(dot(face, self.residues)) % spacing, *face[1:]) if spacing else face
 
