@@ -29,7 +29,10 @@ _FEW_STATES = 50_000
 _AIM, _AIM_IF_LARGE, _WIDEST = 1e-12, 2e-10, 1e-2
 # After so many states it pays to see whether the process comes back at all.
 _DOUBTFUL_SIZE = 20_000
+# The rarest values of random counts that are listed, at first and at the most.
 _FIRST_FLOOR, _LOWEST_FLOOR = 1e-22, 1e-250
+# A leak that is rarer than this is 0 in floats.
+_UNDERFLOW = 1e-305
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,9 @@ class Question(ABC):
         return _WIDEST * solution.scale
 
     def estimate(self, solution: Solution, change: float) -> Estimate:
-        radius = solution.rounding * solution.scale + solution.losses.sum() + change
+        radius = (
+            solution.rounding * solution.scale + solution.losses.sum() + change + _UNDERFLOW * solution.worth
+        )
         return around(solution.value, radius)
 
 

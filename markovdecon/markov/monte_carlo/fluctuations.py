@@ -36,6 +36,12 @@ def _memory(steps: Steps, settled: Settled, rng: np.random.Generator) -> int:
         covariances = _covariances(column - column.mean(), _LENGTH // 64)
         noise = 6 * np.sqrt(2 * np.square(covariances).sum() / _LENGTH)
         longest = max(longest, 1 + np.flatnonzero(np.abs(covariances) > noise).max(initial=0))
+        # Among so few events, one chance coincidence at a long lag looks like a correlation.
+        if 4 * longest >= _LENGTH // 64 and (events := np.count_nonzero(column != np.median(column))) < 1000:
+            raise AccuracyError(
+                f"the events that matter are too rare for their correlations to be measured: {events} in "
+                f"{_LENGTH:,} simulated steps"
+            )
     if 4 * longest >= _LENGTH // 64:
         raise AccuracyError("correlations last too long to be summed: the process is slow, or periodic")
     return 4 * int(longest) + 8
