@@ -152,10 +152,10 @@ def test_a_spike_is_not_missed():
 
 
 @deep
-def test_a_jump_that_no_noise_smooths_is_simulated():
+def test_a_jump_that_no_noise_smooths():
     digits = md.RandomMap([(0.5, {x: x / 2}), (0.5, {x: x / 2 + 0.5})], ranges={x: (0, 1)})
     assert holds(digits.stationary().expect(x**2), 1 / 3, 9)
-    assert holds(digits.stationary().probability(x < 0.3), 0.3, 4, "statistical")
+    assert holds(digits.stationary().probability(x < 0.3), 0.3, 9)
 
 
 @deep

@@ -118,7 +118,7 @@ def _keep_apart(samples: np.ndarray) -> bool:
         np.abs(late[:, :, None] - states[:, None]).sum(axis=-1).min(axis=-1)
         for states in (early, np.roll(early, 1, axis=0))
     )
-    # Paths that began in the same state agree. Nearer than 1e-7, states may differ by rounding alone.
+    # Nearer than 1e-7, states may differ by rounding alone.
     is_nearer = (own < other) & (other > 1e-7)
     return bool(
         (is_nearer & (own < other / 1000)).mean() > 0.1 or (is_nearer.mean(axis=1) > 0.95).mean() > 0.25
@@ -149,7 +149,7 @@ def settle(steps: Steps, origin: Origin, word: np.ndarray, rng: np.random.Genera
                 states[0, -1],
             )
         is_finite = (np.abs(samples[..., LEVEL:-1]) < _OVERFLOWING).any(axis=1).all()
-        are_apart = is_finite and len({state.reals for state in origin}) > 1 and _keep_apart(samples)
+        are_apart = is_finite and len({state.reals for state in origin}) > 1 and _keep_apart(samples[1::2])
         if (
             is_finite
             and not are_apart

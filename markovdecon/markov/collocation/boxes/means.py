@@ -229,9 +229,18 @@ def carry_out(plan: plans.Plan, kernels: Sequence[DescribedForm], on_grid: bool 
 def require_one_law(kernel: DescribedForm) -> None:
     """Refuse a process whose paths, from starts that are spread out, do not come to look alike."""
     steps = compile_steps([kernel.description])
-    settled = _settled(steps, _anywhere(kernel), ONE_KERNEL)
-    if not all(real.is_bounded for real in kernel.space.real):
-        require_no_escape(StoppedProcess(kernel.description, steps, settled.ends[1]), settled.visits.states)
+
+    def look_far_from(visited: np.ndarray) -> None:
+        if not all(real.is_bounded for real in kernel.space.real):
+            require_no_escape(StoppedProcess(kernel.description, steps, visited[-1]), visited)
+
+    try:
+        settled = _settled(steps, _anywhere(kernel), ONE_KERNEL)
+    except AccuracyError:
+        # Paths that fail to look alike may have run away, which is the better reason.
+        look_far_from(steps.starts(_anywhere(kernel))[0])
+        raise
+    look_far_from(settled.visits.states)
 
 
 def require_drift_back(kernel: DescribedForm) -> None:

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovdecon.errors import InvariantLawError
+from markovdecon.errors import AccuracyError, InvariantLawError
 from markovdecon.markov.collocation.boxes.windows import equations
 from markovdecon.markov.collocation.boxes.windows.far_field import FarFields, Fate
 from markovdecon.markov.collocation.boxes.windows.grid import (
@@ -30,6 +30,7 @@ from markovdecon.markov.collocation.refinement import (
     MayBeInfinite,
 )
 from markovdecon.markov.graphs import can_reach
+from markovdecon.markov.monte_carlo.extremes import hidden_height
 
 # As on panels, the error sought is just above that of rounding.
 _AIM = Aim(order=10, tolerance=1e-11, most_nodes=60_000)
@@ -39,7 +40,9 @@ _CHECKED = 512
 _OVERSHOOT = 10
 # A mean is given up once what leaves has failed to fall over so many doublings, all beyond this many units.
 _DOUBLINGS_WITHOUT_FALL, _FAR = 12, 1e6
-_AS_FAST = "far out, the function grows about as fast as the law falls: its mean may be infinite"
+_AS_FAST = (
+    "the function's values have a heavy tail, which falls too slowly to be summed: its mean may be infinite"
+)
 
 
 def require_no_escape(process: StoppedProcess, visited: np.ndarray) -> None:
@@ -111,8 +114,11 @@ class Limit(WindowSearch):
         return CheckedStates(states, np.full(len(states), 1 / len(states)), np.zeros(len(states), dtype=int))
 
     def checked(self, resolution: Window, coarse: WindowAttempt, fine: WindowAttempt) -> Answer[Window]:
+        steps, seen = self._process.steps, np.abs(fine.grid.step.costs).max()
+        if steps.cost_range is None and hidden_height(steps, self._visited, fine.grid.nodes, seen):
+            raise AccuracyError("the function has a peak or a pole that the grid may have missed")
         answer, sides = super().checked(resolution, coarse, fine), self.windows.sides
         is_far = any(self.windows.distance(resolution, side) > math.sqrt(_FAR) for side in sides)
-        if is_far and not answer.radius <= answer.widest and self._process.steps.cost_range is None:
+        if is_far and not answer.radius <= answer.widest and steps.cost_range is None:
             raise MayBeInfinite(_AS_FAST)
         return answer
