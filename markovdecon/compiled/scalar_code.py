@@ -10,7 +10,7 @@ from markovdecon.errors import AnalysisError
 from markovdecon.symbolic.arrays import LOWEST, require_only, with_named_calls
 from markovdecon.symbolic.direct import Point
 from markovdecon.symbolic.exponentials import Peak
-from markovdecon.symbolic.floats import MOST_WHOLE, for_floats
+from markovdecon.symbolic.floats import MOST_WHOLE, for_exact_numbers, for_floats
 from markovdecon.symbolic.functions import STAIRS, SWITCHED, is_whole
 from markovdecon.symbolic.substitution import substituted
 from markovdecon.symbolic.time_limits import sympy_may_fail
@@ -41,7 +41,7 @@ class _ScalarPrinter(PythonCodePrinter):
         return self._slot(node)
 
     def _slot(self, node: sp.Expr) -> str:
-        if node not in self.constants:
+        if (node := for_exact_numbers(node)) not in self.constants:
             self.constants.append(node)
         return f"constants[{self.constants.index(node)}]"
 

@@ -26,7 +26,7 @@ def is_never_negative(
     formula: sp.Expr, intervals: Intervals, known: dict[sp.Symbol, Range], arithmetic: Ranges
 ) -> bool:
     """Whether it is proved ≥ 0 where defined, for symbols in closed ``intervals`` or ``known`` ranges."""
-    with suppress(AnalysisError, OverflowError), sympy_may_fail():
+    with suppress(AnalysisError, OverflowError, MemoryError), sympy_may_fail():
         whole = known | {x: between(constant_ball(low), constant_ball(high)) for x, low, high in intervals}
         plain = resolved(formula, whole, arithmetic)
         if _by_ranges(plain, whole, arithmetic):

@@ -161,7 +161,9 @@ def with_accurate_tails(expression: sp.Expr) -> sp.Expr:
 
     def regrouped(total: sp.Add) -> sp.Expr:
         parts = total.as_coefficients_dict()
-        tails = {term: weight for term, weight in parts.items() if isinstance(term, sp.erfc)}
+        tails = {
+            term: weight for term, weight in parts.items() if isinstance(term, sp.erfc) and not term.is_number
+        }
         if not tails:
             return total
         constant = parts.get(sp.S.One, sp.S.Zero)

@@ -6,6 +6,8 @@ is undefined or lost is NaN. At a pole, floats still go on with an infinity: log
 """
 
 import math
+import operator
+from collections.abc import Callable
 from functools import lru_cache
 
 import sympy as sp
@@ -78,6 +80,19 @@ def for_floats(formula: sp.Basic) -> sp.Basic:
     floor(Quotient(d, 49))
     """
     return _rewritten(formula)[0]
+
+
+def for_exact_numbers(constant: sp.Expr) -> sp.Expr:
+    """Undo ``for_floats`` in a part that is worked out once, in exact numbers."""
+    meanings: dict[type, Callable[..., sp.Expr]] = {
+        Quotient: operator.truediv,
+        Remainder: sp.Mod,
+        IsNaN: lambda *_: sp.S.Zero,
+    }
+    return constant.replace(
+        lambda node: isinstance(node, _Opaque),
+        lambda node: meanings.get(node.func, lambda first, *_: first)(*node.args),
+    )
 
 
 @lru_cache(maxsize=4096)

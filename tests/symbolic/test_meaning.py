@@ -49,6 +49,8 @@ def directly(formula, level, real):
         ((-1) ** ((d**3 - d) / 6), 7, 0, 1),
         (sp.Mod(sp.binomial(d, 3), 2), 1003, 0, 1),
         (sp.Mod(d, -3), 7, 0, -2),
+        (sp.Mod(8121 * d + 28411, 134456), 100, 0, 33775),
+        (sp.floor(x - sp.erfc(1)), 0, 2, 1),
         (x**d, 0, 0, 1),
         (sp.Heaviside(x), 0, 0, 0.5),
         (either((x > 0) & (sp.log(x) < 1)), 0, -1, 0),
@@ -90,6 +92,13 @@ def test_parameters_choose_their_cases_before_they_are_rounded():
     np.testing.assert_equal(
         constant_values([sp.frac(49 * p), sp.sqrt(-p)], {p: sp.Rational(1, 49)}), [0, np.nan]
     )
+
+
+def test_remainders_and_extremes_of_parameters_are_constants_of_the_code():
+    p, code = sp.Symbol("p"), ScalarCode([x])
+    line = code.assign({"y": x + sp.Mod(p, 3) + sp.Max(1, sp.sqrt(p))}, 4)
+    routine = compiled(f"def run(x, constants):\n    {line}\n    return y")
+    assert routine.interpret(0.5, constant_values(code.constants, {p: sp.Integer(4)})) == 3.5
 
 
 def test_the_sign_of_rounding_is_no_proof():
