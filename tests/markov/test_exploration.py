@@ -284,8 +284,8 @@ def test_random_walk_metropolis():
 
 
 def test_one_variable_is_the_noise_however_it_is_written():
-    mean = md.RandomMap({x: stats.Normal("next", 0.6 * x, 1)}).stationary().expect(x**2)
-    assert mean.basis == "numerical" and 1.5625 in mean
+    mean = md.RandomMap({x: stats.Normal("next", 0.6 * x, 1)}).push(1).expect(x**2)
+    assert mean.basis == "numerical" and 1.36 in mean
 
 
 def test_reals_beside_several_wholes_and_counts_are_sampled():
@@ -362,3 +362,9 @@ def test_a_shared_processor_whose_idling_cancels():
     services = [(when(Rational(2, 3) * v / (i + j), v > 0), {v: v - 1}) for v in (i, j)]
     shared = idling_otherwise([(Rational(1, 9), {i: i + 1}), (Rational(2, 9), {j: j + 1}), *services])
     require(shared.stationary().expect(i), Rational(1, 3))
+
+
+def test_the_mean_of_a_variable_is_not_drawn_with_it():
+    normal = stats.Normal("z", 1, 2)
+    standard = (normal - stats.Expectation(normal)) / sp.sqrt(stats.Variance(normal))
+    assert 1 in md.RandomMap({x: standard}).push(0).expect(x**2)

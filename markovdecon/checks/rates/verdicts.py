@@ -11,8 +11,6 @@ from markovdecon.checks.rates.certificate import Decay, GeometricCertificate
 from markovdecon.checks.rates.refuting import Refutation
 from markovdecon.checks.variants import unknowns_of
 from markovdecon.checks.verdict import Verdict
-from markovdecon.markov.description.space import State
-from markovdecon.markov.description.tuple_notation import inside
 from markovdecon.markov.form import DescribedForm
 
 # More than the error of an eigenvalue that is reported.
@@ -55,9 +53,7 @@ def proved_rate(found: FoundRate, kernel: DescribedForm | None = None) -> Verdic
             certificate,
             function=notation.written_function(decay.function),
             symbols=notation.symbols,
-            start=notation.written_state(
-                State(kernel.phases[0], tuple(map(inside, kernel.space.real)), kernel.levels.centre)
-            ),
+            start=notation.written_state(notation.state(None)),
             numerical_rate=None if unknowns_of(kernel) else numerical,
         )
     function, constant = f"V = {certificate.function}", sp.Float(certificate.constant, 3)

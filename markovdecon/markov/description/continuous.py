@@ -9,7 +9,10 @@ import sympy as sp
 from markovdecon.errors import InputError
 from markovdecon.markov.description.noise import Noise
 from markovdecon.markov.description.process import Transition
+from markovdecon.symbolic.time_limits import within
 
+# A textbook moment takes sympy a second or two.
+_SECONDS_TO_INTEGRATE = 10
 # The symbol of a noise that the user has not named.
 NOISE = sp.Symbol("_noise", real=True)
 _X = sp.Symbol("_variable", real=True)
@@ -32,6 +35,25 @@ def _outermost(formulas: Iterable[sp.Basic]) -> list[sp.Basic]:
             found += [node] * _is_continuous(node)
             walk.skip()
     return list(dict.fromkeys(found))
+
+
+def is_statistic(node: sp.Basic) -> bool:
+    """Whether it is an Expectation, a Variance or the like: a number, however its variables are drawn."""
+    return type(node).__module__ == "sympy.stats.symbolic_probability"
+
+
+def with_statistics_evaluated(formula: sp.Expr) -> sp.Expr:
+    """With sympy's values for the statistics of continuous variables."""
+
+    def evaluated(statistic: sp.Expr) -> sp.Expr:
+        from sympy import stats
+
+        value = within(_SECONDS_TO_INTEGRATE, lambda: statistic.rewrite(stats.Expectation).doit())
+        if value is None or value.has(sp.Integral, sp.nan, sp.oo) or value.find(is_statistic):
+            raise InputError(f"a move holds {statistic}, which was not found; put its value in its place")
+        return value
+
+    return formula.replace(lambda node: is_statistic(node) and bool(_outermost([node])), evaluated)
 
 
 def _standardised(variable: sp.Basic) -> tuple[Noise, sp.Expr]:

@@ -7,6 +7,7 @@ import sympy as sp
 
 from markovdecon.errors import InputError
 from markovdecon.markov.description import counts
+from markovdecon.markov.description.continuous import is_statistic
 from markovdecon.markov.description.draws import Count, NoMomentError, exact_mean
 from markovdecon.markov.description.process import Transition
 
@@ -24,7 +25,7 @@ def random_variables(formula: sp.Basic) -> list[sp.Basic]:
 def with_counts(move: Transition, level: sp.Symbol) -> list[Transition]:
     """The same move, with a variable of few values replaced by each in turn, and any other by counts."""
     moves = []
-    jump = move.jump.replace(_is_statistic, lambda node: _evaluated(node, level))
+    jump = move.jump.replace(is_statistic, lambda node: _evaluated(node, level))
     for part in _by_values(replace(move, jump=jump)):
         moves.append(_counted(part, level))
         if len(moves) > _MOST_MOVES:
@@ -88,10 +89,6 @@ def _by_values(move: Transition) -> Iterator[Transition]:
     yield move
 
 
-def _is_statistic(node: sp.Basic) -> bool:
-    return type(node).__module__ == "sympy.stats.symbolic_probability"
-
-
 def _evaluated(statistic: sp.Expr, level: sp.Symbol) -> sp.Expr:
     """An Expectation, a Variance or the like. It is a number, whatever its variables are drawn to be."""
     from sympy import stats
@@ -102,7 +99,7 @@ def _evaluated(statistic: sp.Expr, level: sp.Symbol) -> sp.Expr:
         (formula,) = statistic.args
     elif not isinstance(statistic, stats.Expectation | stats.Probability):
         in_means = statistic.rewrite(stats.Expectation)
-        return in_means.replace(_is_statistic, lambda node: _evaluated(node, level))
+        return in_means.replace(is_statistic, lambda node: _evaluated(node, level))
     else:
         raise InputError(f"a jump cannot hold the conditional {statistic}; put its value in its place")
     try:

@@ -7,7 +7,12 @@ import sympy as sp
 
 from markovdecon.errors import InputError
 from markovdecon.markov.description.arranging import arranged_space
-from markovdecon.markov.description.continuous import NOISE, first_noise, with_noises
+from markovdecon.markov.description.continuous import (
+    NOISE,
+    first_noise,
+    with_noises,
+    with_statistics_evaluated,
+)
 from markovdecon.markov.description.noise import Noise, as_read
 from markovdecon.markov.description.process import Description, Transition, staying
 from markovdecon.markov.description.space import (
@@ -154,7 +159,7 @@ def _written_move(space: StateSpace, probability: Number, update: Update, read: 
         checked = read(value, name)
         if not isinstance(checked, sp.Expr):
             raise InputError(f"{name} must be a number or an expression, not {value!r}; use Piecewise")
-        return checked
+        return with_statistics_evaluated(checked)
 
     written = {symbol.name: value for symbol, value in update.items()}
     after = [formula(written.get(x.name, x), f"the next value of {x}") for x in space.symbols]
