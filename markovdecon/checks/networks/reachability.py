@@ -20,6 +20,8 @@ from markovdecon.symbolic.time_limits import remembered
 _MOST_PATHS, _MOST_TRIED, _MOST_ROOTS = 600, 4000, 24
 # The steps looked at in all, which take a few seconds. A path between the roots may take as many.
 _MOST_WORK = 400_000
+# Checking a step on a cell takes about as long as looking at so many.
+_WORK_OF_A_CHECK = 60
 # So far out, a short path meets no face that it need not meet.
 _DEPTH = 10**6
 
@@ -65,7 +67,11 @@ def _descent(cells: list[Cell], graph: Graph, root: Vector, normals: list[Linear
             return None
         paths.append(path)
         check = partial(_descends, planes, path, example) if path else partial(_is_root, root)
-        pending += [part for part, is_done in cases([cell], check) if not is_done]
+        for part, is_done in cases([cell], check):
+            pending += [] if is_done else [part]
+            graph.work += _WORK_OF_A_CHECK * len(path)
+            if graph.work > _MOST_WORK:
+                return None
     return None if pending else Descent(root, planes, paths)
 
 

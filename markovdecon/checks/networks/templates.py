@@ -35,6 +35,8 @@ PLAIN_DEGREES, HIGH_DEGREES = (
 )
 # The products of the numbers of monomials and of cells, and the patterns of signs, that take a few seconds.
 _MOST_MEANS, _MOST_PATTERNS = 5000, 81
+# A high degree seldom helps, so its linear program is given up at a size that takes about a second.
+_MOST_ENTRIES = 15_000
 # The borders of the sectors into which a wedge is cut for a V of high degree.
 _SLOPES = ((1, 0), (9, 1), (3, 1), (1, 1), (1, 3), (1, 9), (0, 1))
 Row = tuple[fmpq, ...]
@@ -200,6 +202,8 @@ def falling_functions(network: Network, degrees: Sequence[tuple[int, int]]) -> I
         for cell, changes in network.changes(monomials):
             for part in _sectors(cell) if degrees == HIGH_DEGREES and len(network.unbounded) == 2 else [cell]:
                 chains |= _chains(part, [-x for x in (*changes, one)])
+            if degrees == HIGH_DEGREES and size * sum(map(len, chains)) > _MOST_ENTRIES:
+                return
         if weights := _solved(chains, [_unit(size, size + 1)]):
             yield _combined(weights[:size], monomials)
 

@@ -121,7 +121,7 @@ class Graph:
         self._faces = {face: 1 << k for k, face in enumerate({face for x in arrows for face in x.cell.faces})}
         self._needs = [sum(map(self._faces.__getitem__, set(x.cell.faces))) for x in self.arrows]
         self._known = dict[Vector, dict[Vector, Arrow]]()
-        # The steps that ``path`` has looked at.
+        # The work that searches have done, in steps looked at.
         self.work = 0
 
     def steps(self, point: Vector) -> dict[Vector, Arrow]:
