@@ -80,10 +80,9 @@ def _solved_form(description: Description, notation: Notation) -> DescribedForm:
     """A form in which the conditions on the noise are solved. Raises Unsolved if there is none."""
     space, moves = description.space, description.moves
     if not space.real:
-        description = without_noise(description)
         with suppress(Unsolved):
             if not space.free:
-                return LatticeForm(description, notation)
+                return LatticeForm(without_noise(description), notation)
         return DiscreteForm(description, notation)
     has_one_memory = len(space.real) == 1 and space.real[0].is_bounded and not space.free
     if not has_one_memory or any(move.drawn_symbols for move in moves):

@@ -368,3 +368,9 @@ def test_the_mean_of_a_variable_is_not_drawn_with_it():
     normal = stats.Normal("z", 1, 2)
     standard = (normal - stats.Expectation(normal)) / sp.sqrt(stats.Variance(normal))
     assert 1 in md.RandomMap({x: standard}).push(0).expect(x**2)
+
+
+@pytest.mark.deep
+def test_a_drift_that_is_proved_from_the_noise_itself():
+    moves = {i: Piecewise((i + 1, e - j / (1 + j) > 1), (i - 1, i > 0), (i, True)), j: when(j + 1, e > 0)}
+    assert md.check_drift(md.RandomMap(moves, md.Noise.normal(e), ranges=QUADRANT))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeVar
 
 import sympy as sp
 
@@ -20,7 +21,7 @@ from markovdecon.checks.claims import (
     RETURNS,
     REVERSIBLE,
 )
-from markovdecon.checks.families.described import Described, DescribedProvers
+from markovdecon.checks.families.described import DescribedProvers
 from markovdecon.checks.families.maps import MapProvers
 from markovdecon.checks.families.relaxed import proved_on_reals
 from markovdecon.checks.networks import verdicts
@@ -37,10 +38,11 @@ from markovdecon.markov.spans import PROOF_BITS
 from markovdecon.markov.stepping.form import MapForm, SampledForm
 from markovdecon.symbolic.time_limits import remembered, sympy_may_fail
 
+Relaxable = TypeVar("Relaxable", DiscreteForm, SampledForm)
 _VALID = "the process is a Markov kernel at every state"
 
 
-class _RelaxedProvers(DescribedProvers[Described]):
+class _RelaxedProvers(DescribedProvers[Relaxable]):
     """What follows from proofs about the same formulas on real coordinates."""
 
     def drift(self, function: GivenFunction | None = None, epsilon: sp.Expr | None = None) -> Verdict:

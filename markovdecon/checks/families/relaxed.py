@@ -15,15 +15,16 @@ from markovdecon.checks.verdict import Verdict
 from markovdecon.markov.description.arranging import arranged
 from markovdecon.markov.description.space import IntegerCoordinate, RealCoordinate
 from markovdecon.markov.description.tuple_notation import TupleNotation
+from markovdecon.markov.explicit.discrete_form import DiscreteForm
 from markovdecon.markov.form import DescribedForm
-from markovdecon.markov.stepping.form import MapForm
+from markovdecon.markov.stepping.form import MapForm, SampledForm
 from markovdecon.symbolic.time_limits import remembered
 
 
 @remembered(16)
-def relaxed_form(form: DescribedForm) -> MapForm | None:
+def relaxed_form(form: DiscreteForm | SampledForm) -> MapForm | None:
     """None unless that is a map with one noise and no random counts."""
-    space, notation, description = form.space, form.notation, form.description
+    space, notation, description = form.space, form.notation, form.as_map
     if not isinstance(notation, TupleNotation) or any(move.drawn_symbols for move in description.moves):
         return None
     wholes = (
@@ -56,7 +57,7 @@ def _renamed(formula: sp.Basic, form: DescribedForm) -> sp.Basic:
 
 
 def proved_on_reals(
-    form: DescribedForm,
+    form: DiscreteForm | SampledForm,
     prove: Callable[[MapProvers[MapForm], GivenFunction | None], Verdict],
     function: GivenFunction | None = None,
 ) -> Verdict | None:

@@ -43,6 +43,11 @@ class MapForm(UnsolvedForm):
 class SampledForm(UnsolvedForm):
     """Several noises in a step, or free coordinates beside real ones. Only simulation takes these."""
 
+    @property
+    def as_map(self) -> Description:
+        """The description, with its noise in the moves."""
+        return self.description
+
 
 def cases(formula: sp.Expr) -> list[sp.Expr]:
     """The values among which nested Piecewises choose."""
