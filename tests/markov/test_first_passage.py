@@ -153,6 +153,13 @@ def test_distances_of_a_thousand_steps():
 
 
 @deep
+def test_a_weak_drift_back():
+    # By Wald's identity. The overshoot is an exponential of mean 1, since the step that crosses is a claim.
+    process = md.RandomMap({x: x + Rational(99, 100) - e}, EXPONENTIAL)
+    assert holds(process.hitting_time(x < 0)(1), (1 + 1) / 0.01, 8)
+
+
+@deep
 def test_a_fortune_that_falls_towards_nothing():
     process = md.RandomMap({x: x * sp.exp(e - Rational(5, 4))}, EXPONENTIAL, ranges={x: (0, oo)})
     assert holds(process.hitting_probability(x > 1)(math.exp(-10)), ruin_chance(10))

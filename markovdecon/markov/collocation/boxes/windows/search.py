@@ -16,7 +16,7 @@ import numpy as np
 from markovdecon.errors import AccuracyError
 from markovdecon.markov.collocation.boxes.rounding import mean_loss
 from markovdecon.markov.collocation.boxes.windows import equations
-from markovdecon.markov.collocation.boxes.windows.far_field import FarFields
+from markovdecon.markov.collocation.boxes.windows.far_field import FarFields, Fate
 from markovdecon.markov.collocation.boxes.windows.grid import (
     FIRST_SIDE,
     MOST_ENTRIES,
@@ -49,6 +49,9 @@ class Aim(NamedTuple):
 _MOST_WORK = 1e8
 # After a tenth of that, the tolerance is eased by this factor.
 _SLOW_SLACK = 10
+# In units. The cells of a noise end at 2²⁰⁰ of its spread. A process that departs step by step adds up a
+# rounding for each, which from the second distance on would hide how the chance of a hit falls.
+_FARTHEST, _FARTHEST_DEPARTING = 2.0**170, 2.0**16
 # Light tails end within so many doublings of the first window.
 _NEAR_DOUBLINGS = 4
 # A grid that cannot be solved has all its boxes halved, but only so often.
@@ -167,9 +170,7 @@ class WindowSearch(Refinement[Window, WindowAttempt]):
             finer = self._halved(attempt, roughness, allowed)
             return finer if finer.trees != resolution.trees else None
         leaking = [side for side, leak in attempt.leaks.items() if leak > allowed / 100]
-        leaking = [
-            x for x in leaking if self._headroom(attempt) > 1 and self.windows.can_widen(resolution, x)
-        ]
+        leaking = [x for x in leaking if self._headroom(attempt) > 1 and self._may_widen(resolution, x)]
         # No box is halved for the sake of an error that the window's outweighs.
         allowed = max(allowed, min(sum(attempt.leaks.values()), size) / 100)
         finer = self._halved(attempt, roughness, math.inf if self._has_stalled(attempt) else allowed)
@@ -183,8 +184,14 @@ class WindowSearch(Refinement[Window, WindowAttempt]):
             self._progress.clear()
         for side in leaking:
             for factor in self._widenings(attempt, side, tolerance * size / 100):
-                finer = self.windows.widened(finer, side, factor)
+                finer = self.windows.widened(finer, side, factor) if self._may_widen(finer, side) else finer
         return finer
+
+    def _may_widen(self, window: Window, side: Side) -> bool:
+        distance = self.windows.distance(window, side)
+        if distance < _FARTHEST_DEPARTING:
+            return True
+        return distance < _FARTHEST and self._far.of(side).fate is not Fate.DEPARTS
 
     def _widenings(self, attempt: WindowAttempt, side: Side, allowed: float) -> list[int]:
         """The factors by which a side's distance grows. A heavy tail needs dozens, of a box each."""
@@ -192,10 +199,24 @@ class WindowSearch(Refinement[Window, WindowAttempt]):
         (before, leaked), self._last_leaks[side] = self._last_leaks.get(side, (0, 0)), (reached, leak)
         if attempt.grid.axes > 1 or side.column == LEVEL or reached < _NEAR_DOUBLINGS:
             return [2]
+        if not self._leaves_by_leaps(attempt, side):
+            return [2]
         needed = math.inf
         if 0 < allowed < leak < leaked < math.inf:
             needed = (reached - before) * math.log(leak / allowed) / math.log(leaked / leak)
         return [4] * math.ceil(max(min(needed, reached), 1) / 2)
+
+    def _leaves_by_leaps(self, attempt: WindowAttempt, side: Side) -> bool:
+        """Whether a tenth of what leaves does so from well inside. Short steps give no heavy tail."""
+        grid, centre, way = (
+            attempt.grid,
+            self.windows.centre[side.column],
+            FIRST_SIDE + self.windows.sides.index(side),
+        )
+        visits = np.abs(attempt.solution.visits[:, 0]) if attempt.solution else 0
+        leaving = visits * np.abs(grid.step.endings[:, way])
+        is_inside = (grid.nodes[:, side.column] - centre) / (grid.window.end(side) - centre) < 0.95
+        return bool(leaving[is_inside].sum() >= leaving.sum() / 10)
 
     def _has_stalled(self, attempt: WindowAttempt) -> bool:
         """Whether thrice the boxes have gained next to nothing, as when the residual is the quadrature's."""

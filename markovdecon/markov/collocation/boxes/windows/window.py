@@ -19,8 +19,6 @@ from markovdecon.markov.stepping.steps import Steps
 _MOST_LAYERS = 4000
 # A coordinate whose range is at most so many times that of the first steps is kept whole.
 _FEW_UNITS = 8
-# In units. The cells of a noise end not far beyond, at 2²⁰⁰ of its spread.
-_FARTHEST = 2.0**170
 # A border is followed back over so many noiseless steps. Refinement finds what lies further back.
 _STEPS_BACK = 3
 
@@ -100,16 +98,12 @@ class Windows:
         """From the start to a side, in units."""
         return float(max(abs(window.end(side) - self.centre[side.column]) / self.unit[side.column], 0.5))
 
-    def can_widen(self, window: Window, side: Side) -> bool:
-        return self.distance(window, side) < _FARTHEST
-
     def widened(self, window: Window, side: Side, factor: int) -> Window:
         """The window with one side moved so many times as far from the start."""
         ends, extra = window.ends.copy(), (factor - 1) * self.distance(window, side) * self.unit[side.column]
-        if self.can_widen(window, side):
-            ends[int(side.sign > 0), side.column] += side.sign * (
-                np.ceil(extra) if side.column == LEVEL else extra
-            )
+        ends[int(side.sign > 0), side.column] += side.sign * (
+            np.ceil(extra) if side.column == LEVEL else extra
+        )
         return self._with_ends(window, ends)
 
     def _with_ends(self, window: Window, ends: np.ndarray) -> Window:
