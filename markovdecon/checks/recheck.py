@@ -51,7 +51,7 @@ def breaking_drift(kernel: DescribedForm, found: DriftCertificate) -> Probe | No
 
         return exceeds(prober, probe, rise, bound + _ROUNDING * (1 + abs(now)))
 
-    return _first(lambda: prober.telling_states(function, levels=edges, most=_most_states(kernel)), breaks)
+    return _first(lambda: prober.critical_states(function, levels=edges, most=_most_states(kernel)), breaks)
 
 
 def breaking_minorisation(

@@ -16,7 +16,7 @@ from markovdecon.files.text import LINE_END, MOST_WRAPS, Line, numbered
 END_SIZE, BLOCK_SIZE = 2**15, 2**18
 
 
-class Block(NamedTuple):
+class LineBlock(NamedTuple):
     """The number of the ``first`` of some ``lines``, and all of them as one ``text``."""
 
     first: int
@@ -24,11 +24,11 @@ class Block(NamedTuple):
     text: str
 
     @classmethod
-    def of(cls, first: int, text: str) -> "Block":
+    def of(cls, first: int, text: str) -> "LineBlock":
         return cls(first, text.split("\n"), text)
 
-    def from_line(self, line: int) -> "Block":
-        return self if line <= self.first else Block.of(line, "\n".join(self.lines[line - self.first :]))
+    def from_line(self, line: int) -> "LineBlock":
+        return self if line <= self.first else LineBlock.of(line, "\n".join(self.lines[line - self.first :]))
 
 
 class Ends(NamedTuple):
@@ -63,12 +63,12 @@ def _with_newlines(text: str) -> str:
     return LINE_END.sub("\n", text) if "\r" in plain else plain
 
 
-def blocks_of(text: str, part: slice = slice(None)) -> Iterator[Block]:
+def blocks_of(text: str, part: slice = slice(None)) -> Iterator[LineBlock]:
     """Lines count from 1 in the ``part``. The first blocks are small, since they settle what is in doubt."""
     (start, end, _), first, size = part.indices(len(text)), 1, END_SIZE
     while start < end:
         stop = min(_cut_after(text, start, start + size), end)
-        yield (block := Block.of(first, _with_newlines(text[start:stop]).removesuffix("\n")))
+        yield (block := LineBlock.of(first, _with_newlines(text[start:stop]).removesuffix("\n")))
         start, first, size = stop, first + len(block.lines), min(2 * size, BLOCK_SIZE)
 
 
@@ -85,7 +85,7 @@ def ends_of(text: str, size: int = END_SIZE) -> Ends:
 
 
 def plain_lines(
-    block: Block,
+    block: LineBlock,
     delimiter: str | None,
     kinds: Sequence[object],
     converters: Mapping[int, Callable[[str], float]] | None = None,

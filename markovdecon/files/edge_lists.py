@@ -28,7 +28,7 @@ _WEIGHT = re.compile(r"(?i)p|prob\w*|weights?|counts?|n|freq\w*|value|proportion
 _NETWORKX_WEIGHT = re.compile(r"\{'\w+': ?(?:np\.\w+\()?([^,(){}]+)\)?\}")
 
 
-class Edge(NamedTuple):
+class ListedEdge(NamedTuple):
     source: str
     target: str
     weight: str
@@ -38,7 +38,7 @@ class Edge(NamedTuple):
 class EdgeList(NamedTuple):
     """The ``edges``, and the ``columns`` of their three parts."""
 
-    edges: list[Edge]
+    edges: list[ListedEdge]
     columns: list[int]
 
 
@@ -120,7 +120,7 @@ def _named_columns(header: list[str], body: list[Row], document: Document) -> li
     return source + target + weight
 
 
-def _edges(rows: list[Row], columns: list[int], document: Document) -> list[Edge]:
+def _edges(rows: list[Row], columns: list[int], document: Document) -> list[ListedEdge]:
     edges, width = [], len(rows[len(rows) // 2].cells)
     for line, cells in rows:
         if len(cells) != width or len(cells) <= max(columns):
@@ -128,11 +128,13 @@ def _edges(rows: list[Row], columns: list[int], document: Document) -> list[Edge
                 f"expected a source, a target and a weight, not {shown(' '.join(cells))}", line
             )
         source, target, weight = (cells[k] for k in columns)
-        edges.append(Edge(source, target, weight, line))
+        edges.append(ListedEdge(source, target, weight, line))
     return edges
 
 
-def _are_numbered_edges(edges: list[Edge], has_header: bool, document: Document, normalize: bool) -> bool:
+def _are_numbered_edges(
+    edges: list[ListedEdge], has_header: bool, document: Document, normalize: bool
+) -> bool:
     """Three columns of numbers may be a small matrix too, which has the benefit of the doubt."""
     if not all(_is_state_number(edge.source) and _is_state_number(edge.target) for edge in edges):
         return False
@@ -173,7 +175,7 @@ class Graph:
         self.names: dict[str, int] = {}
         self.listed = Listing()
 
-    def add(self, edges: list[Edge]) -> None:
+    def add(self, edges: list[ListedEdge]) -> None:
         if edges:
             self.add_columns(*zip(*edges, strict=True))
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from markovdecon.files.blocks import Block, blocks_of, plain_lines
+from markovdecon.files.blocks import LineBlock, blocks_of, plain_lines
 from markovdecon.files.entries import MOST_STATES, Entries, Entry, Listing
 from markovdecon.files.spelling import is_number, shown
 from markovdecon.files.text import LINE_END, Document, Line, cleaned, meaningful, numbered
@@ -84,7 +84,7 @@ def _listing(
     for block in blocks_of(text):
         is_left = ~np.isin(block.first + np.arange(len(block.lines)), list(skipped))
         if ending:
-            block = Block.of(block.first, re.sub(r"(?m)(?<=[0-9])[ \t]*$", ending, block.text))
+            block = LineBlock.of(block.first, re.sub(r"(?m)(?<=[0-9])[ \t]*$", ending, block.text))
         for width in range(3, 4 + extras):
             if is_left.any() and '"' not in block.text:
                 lines, records = plain_lines(block, None, [float, float, object, "U1"][:width])

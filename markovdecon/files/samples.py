@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from markovdecon.files.blocks import Block, plain_float, plain_lines
+from markovdecon.files.blocks import LineBlock, plain_float, plain_lines
 from markovdecon.files.cells import Row, Table, commented_rows, cut, filled_width
 from markovdecon.files.clock import Clock
 from markovdecon.files.layout import Layout
 from markovdecon.files.numerals import Numerals
-from markovdecon.files.selection import Choice
+from markovdecon.files.selection import TablePart
 from markovdecon.files.shapes import Kind
 from markovdecon.files.spelling import (
     is_missing,
@@ -29,7 +29,7 @@ _NO_READING = (9.9e37, 9.91e37)
 class SampleReader:
     """Turns the lines below the header into numbers, block by block."""
 
-    def __init__(self, layout: Layout, delimiter: str | None, choice: Choice, document: Document) -> None:
+    def __init__(self, layout: Layout, delimiter: str | None, choice: TablePart, document: Document) -> None:
         self._document, self._choice, self._delimiter = document, choice, delimiter
         self._numerals = Numerals(document)
         self._layout, shape = layout, layout.shape
@@ -59,7 +59,7 @@ class SampleReader:
         self._spacer_lines: list[int] = []
         self._marked_lines: list[int] = []
 
-    def samples_in(self, block: Block, columns: list[int]) -> np.ndarray:
+    def samples_in(self, block: LineBlock, columns: list[int]) -> np.ndarray:
         """An array of shape (rows, columns), with NaN in the gaps."""
         first, texts, _ = block
         lines, values, times = self._plain_rows(block.from_line(self._layout.rows[0].line), columns)
@@ -77,7 +77,7 @@ class SampleReader:
             self._clock.follow(np.insert(times[kept], slots, odd_times), np.insert(lines, slots, odd_lines))
         return np.insert(values[kept], slots, self.numbers(rows, columns), axis=0)
 
-    def _plain_rows(self, block: Block, columns: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _plain_rows(self, block: LineBlock, columns: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The numbers of the lines that numpy reads just as we would, with their samples and their times."""
         mark, clock = self._numerals.mark, self._clock.column if self._clock.runs else columns[0]
         begins_with_number = self._layout.shape.kinds[0] is Kind.NUMBERS
@@ -96,7 +96,7 @@ class SampleReader:
                 converters = dict.fromkeys(numeric, lambda cell: plain_float(cell.replace(",", ".")))
             else:
                 text = text.replace(",", ".")
-            block = Block.of(block.first, text)
+            block = LineBlock.of(block.first, text)
         kinds = [float if k in numeric else "U1" if k else object for k in range(width)]
         lines, records = plain_lines(block, self._delimiter, kinds, converters)
         values, times = np.column_stack([records[f"f{k}"] for k in columns]), records[f"f{clock}"]

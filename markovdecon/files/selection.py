@@ -12,7 +12,7 @@ _IDENTIFIER = re.compile(r"(?i)|id|index|idx|no\.?|#|trace|roi|unnamed: 0")
 
 
 @dataclass(frozen=True)
-class Choice:
+class TablePart:
     """Which part of a table to read. Rows, columns and the ``header``'s line count from 1.
 
     With ``gaps`` a missing sample is NaN. ``partial`` is for a column that is filled in only here and there:
@@ -68,7 +68,7 @@ class Selection(NamedTuple):
     traces_in_rows: bool
 
 
-def select(outline: Outline, choice: Choice, document: Document, wide_from: int) -> Selection:
+def select(outline: Outline, choice: TablePart, document: Document, wide_from: int) -> Selection:
     """Without a choice, rows are traces if there are ``wide_from`` times as many columns as rows."""
     selection = _selection(outline, choice, document, wide_from)
     if not selection.columns:
@@ -79,7 +79,7 @@ def select(outline: Outline, choice: Choice, document: Document, wide_from: int)
     return selection
 
 
-def _selection(outline: Outline, choice: Choice, document: Document, wide_from: int) -> Selection:
+def _selection(outline: Outline, choice: TablePart, document: Document, wide_from: int) -> Selection:
     every_row, height, numeric = slice(None), outline.height, outline.numeric
     if choice.column is not None:
         return Selection(every_row, [_column(choice.column, outline, document)], False)

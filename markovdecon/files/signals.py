@@ -11,17 +11,17 @@ import numpy as np
 
 from markovdecon.errors import InputError
 from markovdecon.files.arrays import NPY, NPZ, read_npy
-from markovdecon.files.blocks import END_SIZE, Block, Ends, blocks_of, ends_of
+from markovdecon.files.blocks import END_SIZE, Ends, LineBlock, blocks_of, ends_of
 from markovdecon.files.cells import Row, Table, cut, filled_width, table_of
 from markovdecon.files.formats import refuse_binary_formats
 from markovdecon.files.layout import Layout, layout_of
 from markovdecon.files.samples import GAPS_ADVICE, SampleReader
-from markovdecon.files.selection import Choice, Outline, select
+from markovdecon.files.selection import Outline, TablePart, select
 from markovdecon.files.shapes import Kind
 from markovdecon.files.spelling import is_number, is_word, rises_evenly
 from markovdecon.files.text import LINE_END, Document, numbered
 
-__all__ = ["Choice", "arriving", "read_signal", "signal_in"]
+__all__ = ["TablePart", "arriving", "read_signal", "signal_in"]
 
 _MOST_HELD_BYTES, _MOST_HEADING_LINES = 2**20, 300
 # The search for the first samples holds every line above them, at some hundred bytes each.
@@ -48,12 +48,12 @@ def read_signal(
     read, and whatever had to be skipped or assumed.
     """
     document = Document(os.fspath(path), encoding, decimal)
-    samples = signal_in(document.read(), document, Choice(column, row, traces, gaps, header=header))
+    samples = signal_in(document.read(), document, TablePart(column, row, traces, gaps, header=header))
     document.warn_of_notes()
     return samples
 
 
-def signal_in(content: bytes, document: Document, choice: Choice) -> np.ndarray:
+def signal_in(content: bytes, document: Document, choice: TablePart) -> np.ndarray:
     refuse_binary_formats(content, document)
     if content.startswith(NPZ):
         raise document.error("it is a .npz file or another archive; save the samples as CSV or .npy")
@@ -67,7 +67,7 @@ def signal_in(content: bytes, document: Document, choice: Choice) -> np.ndarray:
     return np.ascontiguousarray(traces[0] if len(traces) == 1 else traces)
 
 
-def _from_array(array: np.ndarray, document: Document, choice: Choice) -> np.ndarray:
+def _from_array(array: np.ndarray, document: Document, choice: TablePart) -> np.ndarray:
     if array.ndim not in (1, 2) or not array.size:
         raise document.error(f"samples must have the shape (K,) or (traces, K), not {array.shape}")
     table = array[:, None] if array.ndim == 1 and choice.row is None else np.atleast_2d(array)
@@ -88,7 +88,7 @@ def _from_array(array: np.ndarray, document: Document, choice: Choice) -> np.nda
     return traces
 
 
-def _from_text(text: str, document: Document, choice: Choice) -> np.ndarray:
+def _from_text(text: str, document: Document, choice: TablePart) -> np.ndarray:
     ends, table, layout = _laid_out(text, document, choice)
     rows = SampleReader(layout, table.delimiter, choice, document).rows_in(table)
     if not rows:
@@ -113,7 +113,7 @@ def _from_text(text: str, document: Document, choice: Choice) -> np.ndarray:
     return values if selection.traces_in_rows else values.T
 
 
-def _laid_out(text: str, document: Document, choice: Choice) -> tuple[Ends, Table, Layout]:
+def _laid_out(text: str, document: Document, choice: TablePart) -> tuple[Ends, Table, Layout]:
     """The layout that the text's ends show. They grow until the first samples are among the first lines."""
     size = END_SIZE
     while True:
@@ -164,7 +164,7 @@ def _require_more_than_times(layout: Layout, outline: Outline, document: Documen
         )
 
 
-def arriving(document: Document, choice: Choice) -> tuple[np.ndarray | None, Iterator[np.ndarray]]:
+def arriving(document: Document, choice: TablePart) -> tuple[np.ndarray | None, Iterator[np.ndarray]]:
     """Standard input: whole, or chunk by chunk if its first lines leave no doubt about the column."""
     chunks, head = iter(lambda: sys.stdin.buffer.read1(2**16), b""), b""  # type: ignore[union-attr]
     can_stream = choice.row is None and choice.traces is None and document.encoding is None
@@ -183,7 +183,7 @@ def arriving(document: Document, choice: Choice) -> tuple[np.ndarray | None, Ite
     return signal_in(b"".join(parts), document, choice), iter(())
 
 
-def _opening_table(head: bytes, document: Document, choice: Choice) -> Table | None:
+def _opening_table(head: bytes, document: Document, choice: TablePart) -> Table | None:
     """The complete lines so far, if they hold plain rows of numbers whose column is known."""
     *texts, _ = LINE_END.split(head.decode("utf-8-sig", "replace"))
     trial = Document(document.name, decimal=document.decimal)
@@ -208,7 +208,7 @@ def _opening_table(head: bytes, document: Document, choice: Choice) -> Table | N
 
 
 def _stream(
-    opening: Table, chunks: Iterator[bytes], document: Document, choice: Choice
+    opening: Table, chunks: Iterator[bytes], document: Document, choice: TablePart
 ) -> Iterator[np.ndarray]:
     layout = layout_of(opening, document, choice.header)
     reader = SampleReader(layout, opening.delimiter, choice, document)
@@ -222,7 +222,7 @@ def _stream(
     return samples()
 
 
-def _complete_lines(chunks: Iterator[bytes], document: Document) -> Iterator[Block]:
+def _complete_lines(chunks: Iterator[bytes], document: Document) -> Iterator[LineBlock]:
     """The lines that each chunk completes."""
     rest, count = "", 0
     for chunk in chain(chunks, [b"\n"]):
@@ -235,5 +235,5 @@ def _complete_lines(chunks: Iterator[bytes], document: Document) -> Iterator[Blo
         if len(rest) > _MOST_HELD_BYTES:
             raise document.error("it is too long for one sample", count + len(lines) + 1)
         if lines:
-            yield Block.of(count + 1, "\n".join(lines).encode("latin-1").decode("utf-8", "replace"))
+            yield LineBlock.of(count + 1, "\n".join(lines).encode("latin-1").decode("utf-8", "replace"))
         count += len(lines)

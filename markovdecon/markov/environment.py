@@ -82,11 +82,11 @@ class Environment:
     def _by_move(self, costs: Sequence[StateFunction]) -> sp.Tuple:
         # Mixing leaves a move's shift alone, so that can carry its cost through.
         kernels = (kernel.description for kernel in cast("Sequence[DescribedForm]", self.kernels))
-        priced = [
+        carrying = [
             replace(kernel, moves=tuple(replace(move, shift=sp.S(cost)) for move in kernel.moves))
             for kernel, cost in zip(kernels, costs, strict=True)
         ]
-        return sp.Tuple(*(move.shift for move in self._mixed(priced).moves))
+        return sp.Tuple(*(move.shift for move in self._mixed(carrying).moves))
 
     def averaged_start(self, state: State | int) -> dict[State | int, sp.Expr]:
         """The law of the averaged process's first state, given a kernel's: for a finite chain, its index."""

@@ -89,7 +89,7 @@ class Prober:
     def __init__(self, kernel: DescribedForm) -> None:
         self.kernel, self.description = kernel, kernel.description.substituted()
 
-    def telling_states(
+    def critical_states(
         self, *functions: sp.Basic, levels: Iterable[int] = (), most: int = 600
     ) -> list[Probe]:
         """At most so many states, chosen for the process and some functions, and round some ``levels``."""

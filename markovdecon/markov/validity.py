@@ -42,7 +42,7 @@ def require_valid(kernel: DescribedForm) -> None:
     prober, slack = Prober(_for_probing(kernel)), _SLACK + kernel.description.tolerance
     with suppress(AnalysisError):
         draws = prober.draws(3)
-        for probe in prober.telling_states(most=200):
+        for probe in prober.critical_states(most=200):
             state = _nearest_state(kernel.space, probe)
             probe = probe._replace(reals=(*probe.reals[: len(state.reals)], *map(constant, state.free)))
             if fault := _fault(kernel, list(prober.outcomes(probe, draws)), slack):
@@ -165,7 +165,7 @@ def seems_undefined(kernel: DescribedForm) -> bool:
         reals = (x + (middle - x + 1e-3) / 2**60 for x, middle in zip(probe.reals, middles, strict=True))
         return probe._replace(reals=tuple(reals))
 
-    inner = (x for x in prober.telling_states(most=24) if ends.isdisjoint(x.reals))
+    inner = (x for x in prober.critical_states(most=24) if ends.isdisjoint(x.reals))
     return any(fails(probe) and fails(beside(probe)) for probe in inner)
 
 

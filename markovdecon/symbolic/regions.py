@@ -29,7 +29,7 @@ from markovdecon.symbolic.unknowns import Unknown
 
 MOST_REGIONS = 500
 # Seconds that sympy may spend on one condition.
-PATIENCE = 10
+SECONDS_FOR_A_CLOSED_FORM = 10
 
 
 class Unsolved(AnalysisError):
@@ -126,7 +126,9 @@ class _Cutter:
     def _found_signs(self, expression: sp.Expr, region: Region) -> list[tuple[Region, int]]:
         """In closed form if sympy finds that in time, and otherwise numerically."""
         with contextlib.suppress(Unsolved):
-            if (found := within(PATIENCE, lambda: list(self.signs(expression, region)))) is not None:
+            if (
+                found := within(SECONDS_FOR_A_CLOSED_FORM, lambda: list(self.signs(expression, region)))
+            ) is not None:
                 return found
         scanned = {self.variable, *(symbol for symbol, _, _ in self.ranges)}
         if expression.has(Unknown) or not expression.free_symbols <= scanned:

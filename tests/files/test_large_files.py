@@ -81,7 +81,7 @@ def test_numpy_reads_only_what_we_would_read_alike(table, odd_cells, odd_lines, 
     quick = outcome(text, gaps)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            samples, "plain_lines", lambda _, *rest: blocks.plain_lines(blocks.Block.of(1, ""), *rest)
+            samples, "plain_lines", lambda _, *rest: blocks.plain_lines(blocks.LineBlock.of(1, ""), *rest)
         )
         assert outcome(text, gaps) == quick
     with pytest.MonkeyPatch.context() as patch:

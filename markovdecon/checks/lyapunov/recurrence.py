@@ -129,5 +129,5 @@ def _breaking(
         24 if kernel.space.real else 200,
     )
     with suppress(AnalysisError):
-        return next(filter(breaks, prober.telling_states(proof.function, levels=edges, most=most)), None)
+        return next(filter(breaks, prober.critical_states(proof.function, levels=edges, most=most)), None)
     return None

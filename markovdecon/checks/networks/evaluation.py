@@ -10,7 +10,7 @@ import sympy as sp
 from flint import fmpq
 from sympy.core.relational import Relational
 
-from markovdecon.checks.networks.polyhedra import Cell, axis
+from markovdecon.checks.networks.polyhedra import Polyhedron, axis
 from markovdecon.checks.networks.polynomials import (
     CONSTANTS,
     Polynomial,
@@ -63,7 +63,9 @@ class Algebra:
 class Scope:
     """Formulas on one cell, where ``meaning`` gives the value of each symbol."""
 
-    def __init__(self, algebra: Algebra, cell: Cell, meaning: Callable[["Scope", sp.Symbol], Ratio]) -> None:
+    def __init__(
+        self, algebra: Algebra, cell: Polyhedron, meaning: Callable[["Scope", sp.Symbol], Ratio]
+    ) -> None:
         self.algebra, self.cell, self._meaning = algebra, cell, meaning
         self._values: dict[sp.Basic, Ratio] = {}
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from markovdecon.checks.networks.evaluation import Algebra, Scope
-from markovdecon.checks.networks.polyhedra import Cell, Linear, Split, Vector, axis, cases
+from markovdecon.checks.networks.polyhedra import Linear, Polyhedron, Split, Vector, axis, cases
 from markovdecon.checks.networks.polynomials import Ratio, is_inexact, is_never_negative
 from markovdecon.errors import AnalysisError, InputError
 from markovdecon.markov.description.draws import AtLeast, Count, finite_moment
@@ -30,7 +30,7 @@ class Step(NamedTuple):
     The cell has a further variable for each random count. ``chance`` is that of the whole move.
     """
 
-    cell: Cell
+    cell: Polyhedron
     after: tuple[Ratio, ...]
     chance: Ratio
 
@@ -53,16 +53,16 @@ class Network:
         self.unbounded = {k: x.symbol for k, x in enumerate(self.coordinates, 1) if x.size == math.inf}
         self._indices = {x.symbol: k for k, x in enumerate(self.coordinates, 1)}
         self._spacings = {x.symbol: _spacing(x) for x in self.coordinates}
-        self._changes: dict[tuple[tuple[sp.Expr, ...], int], list[tuple[Cell, list[Ratio]]]] = {}
+        self._changes: dict[tuple[tuple[sp.Expr, ...], int], list[tuple[Polyhedron, list[Ratio]]]] = {}
 
     @cached_property
-    def orthants(self) -> list[Cell]:
+    def orthants(self) -> list[Polyhedron]:
         """Cells that cover the states."""
         found = []
         for phase in self.form.phases:
             ranges = [[(x.values.index(v),) * 2] for x, v in zip(self.space.finite, phase, strict=True)]
             for box in product(*ranges, *map(_half_lines, self.coordinates[len(phase) :])):
-                cell = Cell()
+                cell = Polyhedron()
                 for low, high in box:
                     cell = cell.extended(high or 0, -1) if low is None else cell.extended(low)
                 found.append(
@@ -96,7 +96,7 @@ class Network:
             *(a * index(x) for a, x in zip(linear[1:], self.coordinates, strict=False) if a)
         )
 
-    def scope(self, cell: Cell, draws: Sequence[Count] = ()) -> Scope:
+    def scope(self, cell: Polyhedron, draws: Sequence[Count] = ()) -> Scope:
         drawn = {draw.symbol: k for k, draw in enumerate(draws, self.size + 1)}
 
         def meaning(scope: Scope, symbol: sp.Symbol) -> Ratio:
@@ -132,7 +132,7 @@ class Network:
         if not scope.is_nonnegative(value):
             raise self._invalid(scope.cell, fault)
 
-    def _invalid(self, cell: Cell, fault: str) -> Exception:
+    def _invalid(self, cell: Polyhedron, fault: str) -> Exception:
         if not (corners := cell.corners()):
             return AnalysisError(f"it was not ruled out that {fault}")
         return InputError(
@@ -146,7 +146,7 @@ class Network:
             raise AnalysisError(f"the greatest value of {draw.symbol.name} is not linear in the state")
         return upper
 
-    def _with_counts(self, here: Scope, move: Transition, values: Sequence[_Values]) -> Cell | None:
+    def _with_counts(self, here: Scope, move: Transition, values: Sequence[_Values]) -> Polyhedron | None:
         cell, faces = here.cell, list[Linear]()
         for k, (draw, (least, is_alone)) in enumerate(zip(move.draws, values, strict=True), self.size + 1):
             cell = cell.extended(least)
@@ -167,7 +167,7 @@ class Network:
                 gap = str(error)
         return found, gap
 
-    def _steps(self, cell: Cell, move: Transition) -> list[Step]:
+    def _steps(self, cell: Polyhedron, move: Transition) -> list[Step]:
         here = self.scope(cell)
         if not self._is_made(here, move):
             return []
@@ -185,7 +185,7 @@ class Network:
         drawn = self._with_counts(here, move, [_Values(int(draw.lower)) for draw in move.draws])
         chance, updates = self._chance(here, move), move.next_state(self.space)
 
-        def landing(part: Cell) -> tuple[Ratio, ...]:
+        def landing(part: Polyhedron) -> tuple[Ratio, ...]:
             scope = self.scope(part, move.draws)
             return tuple(self._next_variable(scope, x, updates[x.symbol]) for x in self.coordinates)
 
@@ -220,7 +220,7 @@ class Network:
     def require_valid(self) -> None:
         """Raises InputError where the process is no kernel, and AnalysisError if that is not known."""
 
-        def check(cell: Cell) -> None:
+        def check(cell: Polyhedron) -> None:
             here, slack = self.scope(cell), self.algebra.number(self.tolerance)
             excess = sum((self._chance(here, move) for move in self.moves), self.algebra.number(-1))
             for room in (slack + excess, slack - excess):
@@ -231,16 +231,16 @@ class Network:
         if gap or len(self.form.phases) < math.prod(x.size for x in self.space.finite):
             raise AnalysisError(gap or "some phases have no moves")
 
-    def values(self, function: sp.Expr) -> list[tuple[Cell, Ratio]]:
+    def values(self, function: sp.Expr) -> list[tuple[Polyhedron, Ratio]]:
         """Here and in ``changes``, each denominator is positive on its cell."""
         return list(
             cases(self.orthants, lambda cell: (s := self.scope(cell)).with_positive_bottom(s.value(function)))
         )
 
-    def changes(self, functions: tuple[sp.Expr, ...], power: int = 1) -> list[tuple[Cell, list[Ratio]]]:
+    def changes(self, functions: tuple[sp.Expr, ...], power: int = 1) -> list[tuple[Polyhedron, list[Ratio]]]:
         """For each function, the mean of a power of its change in one step."""
 
-        def means(cell: Cell) -> list[Ratio]:
+        def means(cell: Polyhedron) -> list[Ratio]:
             here, totals = self.scope(cell), [self.algebra.number(0)] * len(functions)
             for move in self.moves:
                 if self._is_made(here, move):
@@ -285,7 +285,7 @@ class Network:
                 yield [self._mean(here, x * x if power == 2 else x, move.draws, values) for x in changes]
 
     def _count_to_list(
-        self, cell: Cell, split: Split, values: list[_Values], uppers: list[Linear | None]
+        self, cell: Polyhedron, split: Split, values: list[_Values], uppers: list[Linear | None]
     ) -> int:
         """The count whose least value to take apart, unless a split of the states may settle the question."""
         of_state, weights = split.linear[: self.size + 1], split.linear[self.size + 1 :]

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import sympy as sp
 
 from markovdecon.checks.networks.kernel import Network
-from markovdecon.checks.networks.polyhedra import Cell, Linear, Vector, axis, dot
+from markovdecon.checks.networks.polyhedra import Linear, Polyhedron, Vector, axis, dot
 from markovdecon.checks.networks.polynomials import (
     Polynomial,
     Ratio,
@@ -41,7 +41,7 @@ class NetworkCertificate:
     b: sp.Expr
     ranges: dict[sp.Symbol, range]
     variables: tuple[sp.Expr, ...] = field(repr=False)
-    cells: tuple[Cell, ...] = field(repr=False)
+    cells: tuple[Polyhedron, ...] = field(repr=False)
 
     @property
     def region(self) -> sp.Basic:
@@ -54,7 +54,7 @@ class NetworkCertificate:
         return replace(self, function=self.function * factor, epsilon=sp.S(epsilon), b=self.b * factor)
 
 
-class Escape(NamedTuple):
+class OutwardDrift(NamedTuple):
     """Where all the ``headings`` are at least ``start``, each function rises by ``gain`` ≥ 0 on average.
 
     A heading is linear, and differs from its function by a bounded amount. The functions' changes have a
@@ -86,15 +86,15 @@ def _first(options: Sequence[Option], works: Callable[[Option], bool]) -> Option
     return options[bisect_left(options, True, 1, len(options) - 1, key=works)]
 
 
-def _shifted(cell: Cell, ray: Vector, distance: int) -> list[Vector]:
+def _shifted(cell: Polyhedron, ray: Vector, distance: int) -> list[Vector]:
     return [tuple(a + distance * g[0] * r for a, r in zip(g, ray, strict=True)) for g in cell.generators]
 
 
-def _holds_far_out(polynomial: Polynomial, cell: Cell) -> bool:
+def _holds_far_out(polynomial: Polynomial, cell: Polyhedron) -> bool:
     return all(is_never_negative(polynomial, _shifted(cell, ray, _SIZES[-1])) for ray in cell.rays)
 
 
-def _exceptions(polynomial: Polynomial, cell: Cell) -> list[tuple[int, int]] | None:
+def _exceptions(polynomial: Polynomial, cell: Polyhedron) -> list[tuple[int, int]] | None:
     """The ends of a box that holds all the points of the cell where it is negative; none if there are none.
 
     A point lies in the cell shifted along some ray, unless it is less far than that shift along every ray.
@@ -118,7 +118,7 @@ def _exceptions(polynomial: Polynomial, cell: Cell) -> list[tuple[int, int]] | N
     return [(end(k, -1), end(k, 1)) for k in range(len(cell.moduli))]
 
 
-def _is_bounded_below(value: Ratio, cell: Cell) -> bool:
+def _is_bounded_below(value: Ratio, cell: Polyhedron) -> bool:
     return is_never_negative(value.top + _SIZES[-1] * value.bottom, cell.generators)
 
 
@@ -134,7 +134,7 @@ def prove_drift(network: Network, function: sp.Expr, epsilon: sp.Expr | None) ->
     """The inequality, for the given ε ≥ 0 or for some ε in (0, 1]. That V is bounded below is not checked."""
     changes = [(cell, change) for cell, (change,) in network.changes((function,))]
 
-    def margins(rate: sp.Expr) -> Iterator[tuple[Cell, Polynomial, Polynomial]]:
+    def margins(rate: sp.Expr) -> Iterator[tuple[Polyhedron, Polynomial, Polynomial]]:
         """-ΔV - ε, as a numerator and a positive denominator."""
         fall = (scope := network.scope(network.orthants[0])).with_positive_bottom(scope.value(rate))
         return (
@@ -173,7 +173,7 @@ def prove_drift(network: Network, function: sp.Expr, epsilon: sp.Expr | None) ->
     )
 
 
-def _half_lines(cell: Cell) -> Iterator[tuple[Vector, Vector]]:
+def _half_lines(cell: Polyhedron) -> Iterator[tuple[Vector, Vector]]:
     """Some whole points of the cell, each with a step that stays in it for ever."""
     rays, stride = cell.rays, math.lcm(*cell.moduli[1:])
     pairs = (
@@ -189,7 +189,7 @@ def _half_lines(cell: Cell) -> Iterator[tuple[Vector, Vector]]:
 
 
 def _state_far_along(
-    cell: Cell, value: Ratio, test: Callable[[Polynomial, Polynomial, int, int], bool]
+    cell: Polyhedron, value: Ratio, test: Callable[[Polynomial, Polynomial, int, int], bool]
 ) -> HalfLine | None:
     """A half-line on which the test holds of the numerator, the denominator and their degrees."""
     n, *others = value.top.context().gens()
@@ -253,7 +253,7 @@ def _heading(network: Network, function: sp.Expr) -> Linear | None:
     )
 
 
-def prove_escape(network: Network, functions: tuple[sp.Expr, ...]) -> Escape | None:
+def prove_escape(network: Network, functions: tuple[sp.Expr, ...]) -> OutwardDrift | None:
     """With a positive gain, a path from far enough out may stay in the region, by Kolmogorov's inequality.
 
     One function with no gain makes the mean time to leave it infinite, by optional stopping.
@@ -262,7 +262,7 @@ def prove_escape(network: Network, functions: tuple[sp.Expr, ...]) -> Escape | N
     if len(headings) < len(functions):
         return None
 
-    def region(cell: Cell, start: int | None) -> Cell | None:
+    def region(cell: Polyhedron, start: int | None) -> Polyhedron | None:
         return cell if start is None else cell.where(*((-start, *heading[1:]) for heading in headings))
 
     def rises(start: int | None, gain: Fraction) -> bool:
@@ -286,5 +286,5 @@ def prove_escape(network: Network, functions: tuple[sp.Expr, ...]) -> Escape | N
     for part in filter(None, (region(cell, (start or 0) + 1) for cell in network.orthants)):
         is_endless = all(sum(dot(heading, ray) for ray in part.rays) > 0 for heading in headings)
         if is_endless and (state := part.inner_point(100)):
-            return Escape(functions, headings, start, gain or Fraction(0), state)
+            return OutwardDrift(functions, headings, start, gain or Fraction(0), state)
     return None

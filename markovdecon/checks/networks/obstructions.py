@@ -10,7 +10,7 @@ from flint import nmod_mat
 from markovdecon.checks.networks.kernel import Network
 from markovdecon.checks.networks.polyhedra import Linear, Vector, dot, negated
 from markovdecon.checks.networks.reachability import Reachability
-from markovdecon.checks.networks.walks import Graph, Rows, composed, identity, map_of
+from markovdecon.checks.networks.walks import Rows, StepGraph, composed, identity, map_of
 
 # A period or a stride with no factor among these is not found.
 _PRIMES = list(sp.primerange(100))
@@ -101,7 +101,7 @@ def _closed_half_spaces(graphs: Reachability) -> Iterator[tuple[Linear, Vector, 
                 yield half, heights[height], heights[min(heights)]
 
 
-def _finite_closed_sets(graphs: Reachability, graph: Graph) -> Iterator[list[Vector]]:
+def _finite_closed_sets(graphs: Reachability, graph: StepGraph) -> Iterator[list[Vector]]:
     """The first member of each reaches all the others."""
     for corner in graphs.corners[:_MOST_CORNERS] if graph.is_complete else ():
         members, is_closed = graph.around(corner, _MOST_MEMBERS)

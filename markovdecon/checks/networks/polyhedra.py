@@ -30,7 +30,10 @@ class Split(Exception):
     """The ``question`` about a ``linear`` function has one answer on each of the ``parts``."""
 
     def __init__(
-        self, parts: Iterable["Cell | None"], question: Callable[["Cell", Linear], object], linear: Linear
+        self,
+        parts: Iterable["Polyhedron | None"],
+        question: Callable[["Polyhedron", Linear], object],
+        linear: Linear,
     ) -> None:
         self.parts, self.question, self.linear = list(filter(None, parts)), question, linear
 
@@ -56,7 +59,7 @@ def _primitive(vector: Linear) -> Vector:
 
 
 @dataclass(frozen=True)
-class Cell:
+class Polyhedron:
     """The whole x at which all the ``faces`` are ≥ 0, and xₖ ≡ ``residues[k]`` modulo ``moduli[k]``.
 
     The polyhedron holds no line, and may hold no whole point. The default is the one point of ℤ⁰.
@@ -67,11 +70,11 @@ class Cell:
     moduli: Vector = (0,)
     residues: Vector = (1,)
 
-    def extended(self, start: int = 0, sign: int = 1) -> "Cell":
+    def extended(self, start: int = 0, sign: int = 1) -> "Polyhedron":
         """With one more variable, which runs from ``start`` in one direction."""
         size = len(self.moduli)
         generators = *((*g, g[0] * start) for g in self.generators), (*[0] * size, sign)
-        return Cell(
+        return Polyhedron(
             (*self.faces, axis(size, sign, start)), generators, (*self.moduli, 1), (*self.residues, 0)
         )
 
@@ -114,7 +117,7 @@ class Cell:
         spacing = math.gcd(*map(mul, face, self.moduli))
         return (face[0] - int(dot(face, self.residues)) % spacing, *face[1:]) if spacing else face
 
-    def cut(self, linear: Linear) -> "Cell | None":
+    def cut(self, linear: Linear) -> "Polyhedron | None":
         face = self._tightened(linear)
         heights = {g: dot(face, g) for g in self.generators}
         if min(heights.values()) >= 0:
@@ -132,9 +135,9 @@ class Cell:
         is_empty = not any(g[0] for g in kept)
         return None if is_empty else replace(self, faces=(*self.faces, face), generators=tuple(kept))
 
-    def where(self, *linears: Linear) -> "Cell | None":
+    def where(self, *linears: Linear) -> "Polyhedron | None":
         """The part on which the functions are all ≥ 0. None if it surely has no whole point."""
-        cell: Cell | None = self
+        cell: Polyhedron | None = self
         for linear in linears:
             cell = cell and cell.cut(linear)
         if cell and (max(self.moduli) > 1 or any(g[0] > 1 for g in cell.generators)):
@@ -151,7 +154,7 @@ class Cell:
         opposite = self._tightened((-face[0] - 1, *negated(face[1:])))
         if all(dot(opposite, g) >= 0 for g in self.generators):
             return False
-        raise Split(map(self.where, (face, opposite)), Cell.holds, face)
+        raise Split(map(self.where, (face, opposite)), Polyhedron.holds, face)
 
     def fractional_part(self, linear: Linear) -> Fraction:
         point = [self.fixed.get(k, r) for k, r in enumerate(self.residues)]
@@ -166,7 +169,7 @@ class Cell:
                 )
                 classes = ((*before, r, *after) for r in range(self.residues[k], finer, modulus))
                 parts = (replace(self, moduli=moduli, residues=r).where(*self.faces) for r in classes)
-                raise Split(parts, Cell.fractional_part, linear)
+                raise Split(parts, Polyhedron.fractional_part, linear)
         return Fraction(dot(linear, point)) % 1
 
     def point_near(self, target: Linear) -> Vector | None:
@@ -174,7 +177,7 @@ class Cell:
         if self.contains(rounded := tuple(map(round, target))):
             return rounded
 
-        def points(cell: Cell | None, k: int) -> Iterator[Vector | None]:
+        def points(cell: Polyhedron | None, k: int) -> Iterator[Vector | None]:
             if cell is None or k == len(target):
                 yield cell.vertices[0] if cell and self.contains(cell.vertices[0]) else None
                 return
@@ -200,7 +203,9 @@ class Cell:
         )
 
 
-def cases(cells: Iterable[Cell], question: Callable[[Cell], Result]) -> Iterator[tuple[Cell, Result]]:
+def cases(
+    cells: Iterable[Polyhedron], question: Callable[[Polyhedron], Result]
+) -> Iterator[tuple[Polyhedron, Result]]:
     """Parts that cover the cells, each with the one answer that the question has on it."""
     pending = list(cells)[::-1]
     for _ in range(2 * _MOST_CELLS):

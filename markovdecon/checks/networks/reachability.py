@@ -11,8 +11,8 @@ from itertools import combinations, islice, product, zip_longest
 from typing import NamedTuple
 
 from markovdecon.checks.networks.kernel import Network
-from markovdecon.checks.networks.polyhedra import Cell, Linear, Vector, axis, cases, dot, negated
-from markovdecon.checks.networks.walks import Arrow, Graph, composed, identity, lands_in
+from markovdecon.checks.networks.polyhedra import Linear, Polyhedron, Vector, axis, cases, dot, negated
+from markovdecon.checks.networks.walks import Arrow, StepGraph, composed, identity, lands_in
 from markovdecon.errors import AnalysisError
 from markovdecon.symbolic.time_limits import remembered
 
@@ -38,7 +38,7 @@ def _rank(planes: Sequence[Linear], point: Vector) -> int:
     return sum(abs(dot(plane, point)) for plane in planes)
 
 
-def _descends(planes: Sequence[Linear], path: list[Arrow], example: Vector, cell: Cell) -> bool:
+def _descends(planes: Sequence[Linear], path: list[Arrow], example: Vector, cell: Polyhedron) -> bool:
     """Whether the path can be taken and lowers the rank, with the planes' signs as at the example."""
     rows = identity(len(example))
     for arrow in path:
@@ -52,11 +52,13 @@ def _descends(planes: Sequence[Linear], path: list[Arrow], example: Vector, cell
     return all(map(cell.holds, after)) and cell.holds((fall[0] - 1, *fall[1:]))
 
 
-def _is_root(root: Vector, cell: Cell) -> bool:
+def _is_root(root: Vector, cell: Polyhedron) -> bool:
     return all(cell.holds(axis(k, side, x)) for k, x in enumerate(root[1:], 1) for side in (1, -1))
 
 
-def _descent(cells: list[Cell], graph: Graph, root: Vector, normals: list[Linear]) -> Descent | None:
+def _descent(
+    cells: list[Polyhedron], graph: StepGraph, root: Vector, normals: list[Linear]
+) -> Descent | None:
     planes: list[Linear] = [(-dot(normal, root), *normal[1:]) for normal in normals]
     rank, pending, paths = partial(_rank, planes), list(cells), list[list[Arrow]]()
     while pending and len(paths) < _MOST_PATHS and graph.work < _MOST_WORK:
@@ -77,11 +79,11 @@ def _descent(cells: list[Cell], graph: Graph, root: Vector, normals: list[Linear
 
 class Reachability:
     def __init__(self, network: Network) -> None:
-        self.network, self.forward = network, Graph(network)
+        self.network, self.forward = network, StepGraph(network)
 
     @cached_property
-    def backward(self) -> Graph:
-        return Graph(self.network, backward=True)
+    def backward(self) -> StepGraph:
+        return StepGraph(self.network, backward=True)
 
     @cached_property
     def corners(self) -> list[Vector]:
@@ -133,7 +135,7 @@ class Reachability:
         near = (point for layer in islice(layers, 6) for point in layer if point)
         return islice(dict.fromkeys((*near, *self.corners)), _MOST_ROOTS)
 
-    def _searched(self, graph: Graph) -> Descent | None:
+    def _searched(self, graph: StepGraph) -> Descent | None:
         roots, ranks = list(self._roots()), list(self._ranks())
         for root, normals in sorted(
             product(roots, ranks), key=lambda x: x[0] != roots[0] and x[1] != ranks[0]

@@ -17,7 +17,7 @@ from flint import fmpq, fmpq_mat
 from scipy import sparse
 
 from markovdecon.checks.networks.kernel import Network
-from markovdecon.checks.networks.polyhedra import Cell, Vector, dot
+from markovdecon.checks.networks.polyhedra import Polyhedron, Vector, dot
 from markovdecon.checks.networks.polynomials import (
     Polynomial,
     Ratio,
@@ -65,7 +65,7 @@ def _monomials(network: Network, order: int, weight: int) -> tuple[sp.Expr, ...]
     return tuple(m for m, _ in found[1:])
 
 
-def _chains(cell: Cell, values: Sequence[Ratio]) -> set[Chain]:
+def _chains(cell: Polyhedron, values: Sequence[Ratio]) -> set[Chain]:
     """For the sum of the values, each times an unknown, to be ≥ 0 far out. Constants' errors are dropped."""
     bottom = reduce(lambda a, b: a * b / a.gcd(b), (x.bottom for x in values))
     inner = cell.inner_point(100) or cell.vertices[0]
@@ -92,7 +92,7 @@ def _chains(cell: Cell, values: Sequence[Ratio]) -> set[Chain]:
     return chains
 
 
-def _sectors(cell: Cell) -> list[Cell]:
+def _sectors(cell: Polyhedron) -> list[Polyhedron]:
     """A plane wedge as narrow ones, on which coefficients say more. Only their generators are right."""
     if len(cell.rays) != 2:
         return [cell]

@@ -12,9 +12,9 @@ from markovdecon.checks.claims import ACCESSIBLE, APERIODIC, DRIFT, IRREDUCIBLE,
 from markovdecon.checks.lyapunov.recurrence import RecurrenceCertificate, TransienceCertificate
 from markovdecon.checks.networks import lyapunov, obstructions, templates
 from markovdecon.checks.networks.kernel import Network
-from markovdecon.checks.networks.lyapunov import Escape, NetworkCertificate
+from markovdecon.checks.networks.lyapunov import NetworkCertificate, OutwardDrift
 from markovdecon.checks.networks.matrix import HAS_RECURRENT_STATE
-from markovdecon.checks.networks.polyhedra import Cell, Vector, dot
+from markovdecon.checks.networks.polyhedra import Polyhedron, Vector, dot
 from markovdecon.checks.networks.polynomials import fraction, least_coefficients
 from markovdecon.checks.networks.probing import breaking_state
 from markovdecon.checks.networks.reachability import reachability_of
@@ -108,7 +108,7 @@ def recurrent_state(network: Network) -> Verdict:
     return Verdict(MAY_STAY, "refuted" if descent else "undecided", HAS_RECURRENT_STATE, witness=root)
 
 
-def _probes(network: Network, cells: tuple[Cell, ...], more: list[Vector]) -> list[State]:
+def _probes(network: Network, cells: tuple[Polyhedron, ...], more: list[Vector]) -> list[State]:
     inner = (cell.inner_point(depth) for depth in (3, 10**9) for cell in cells)
     points = list(
         dict.fromkeys(
@@ -196,7 +196,7 @@ def _first_drift(network: Network, functions: Iterator[sp.Expr]) -> NetworkCerti
 
 
 @remembered(16)
-def _searched(network: Network) -> NetworkCertificate | Escape | None:
+def _searched(network: Network) -> NetworkCertificate | OutwardDrift | None:
     return (
         _first_drift(network, templates.falling_functions(network, templates.PLAIN_DEGREES))
         or _first_escape(network)
@@ -204,7 +204,7 @@ def _searched(network: Network) -> NetworkCertificate | Escape | None:
     )
 
 
-def _first_escape(network: Network) -> Escape | None:
+def _first_escape(network: Network) -> OutwardDrift | None:
     """One with a gain, if there is one."""
     tries = chain(
         ((function,) for function in templates.rising_functions(network, strictly=True)),
@@ -230,16 +230,16 @@ def searched_drift(network: Network, epsilon: sp.Expr | None) -> Verdict:
     return Verdict(DRIFT, "undecided", "No polynomial V of low degree works; give one.")
 
 
-def _region(network: Network, found: Escape) -> sp.Basic:
+def _region(network: Network, found: OutwardDrift) -> sp.Basic:
     return sp.And(*(network.formula(x) >= found.start for x in found.headings if found.start is not None))
 
 
-def _rise(network: Network, found: Escape) -> str:
+def _rise(network: Network, found: OutwardDrift) -> str:
     where = "everywhere" if found.start is None else f"where {_region(network, found)}"
     return f"the mean change of {' and of '.join(map(str, found.functions))} is at least {found.gain} {where}"
 
 
-def _breaking_escape(network: Network, found: Escape) -> State | None:
+def _breaking_escape(network: Network, found: OutwardDrift) -> State | None:
     walls = [(-found.start, *x[1:]) for x in found.headings if found.start is not None]
     cells = tuple(filter(None, (cell.where(*walls) for cell, _ in network.changes(found.functions))))
     probes, most = _probes(network, cells, [found.state]), -sp.S(found.gain)
@@ -248,12 +248,12 @@ def _breaking_escape(network: Network, found: Escape) -> State | None:
 
 
 def staying_away(network: Network, function: GivenFunction | None) -> Verdict:
-    found: NetworkCertificate | Escape | None = None
+    found: NetworkCertificate | OutwardDrift | None = None
     with suppress(AnalysisError):
         found = function and lyapunov.prove_escape(network, (function.formula,))
-    if not (isinstance(found, Escape) and found.gain):
+    if not (isinstance(found, OutwardDrift) and found.gain):
         found = _searched(network)
-    if not (isinstance(found, Escape) and found.gain):
+    if not (isinstance(found, OutwardDrift) and found.gain):
         return Verdict(MAY_STAY, "undecided", "No linear function shows it.")
     least = network.form.notation.written_function(sp.Min(*found.functions, evaluate=False))
     side = 1 if max(found.headings[0]) > 0 else -1

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from flint import fmpq_mat
 
 from markovdecon.checks.networks.kernel import Network, Step
-from markovdecon.checks.networks.polyhedra import Cell, Linear, Vector, cases, dot, negated
+from markovdecon.checks.networks.polyhedra import Linear, Polyhedron, Vector, cases, dot, negated
 from markovdecon.checks.networks.polynomials import fraction, rational
 
 # The distances from a face at which a random count is tried, and the arrows of all steps together.
@@ -23,7 +23,7 @@ Rows = tuple[Linear, ...]
 class Arrow(NamedTuple):
     """Each point x of the ``cell`` is joined to the point whose entries are the ``rows`` applied to x."""
 
-    cell: Cell
+    cell: Polyhedron
     rows: Rows
 
 
@@ -35,7 +35,7 @@ def identity(size: int) -> Rows:
     return tuple(tuple(int(j == k) for j in range(size)) for k in range(size))
 
 
-def lands_in(cell: Cell, rows: Rows, target: Cell) -> bool:
+def lands_in(cell: Polyhedron, rows: Rows, target: Polyhedron) -> bool:
     """Whether a map takes the cell's points to whole points of the target."""
     classes = zip(rows[1:], target.moduli[1:], target.residues[1:], strict=True)
     return all(cell.holds(composed(face, rows)) for face in target.faces) and not any(
@@ -55,7 +55,7 @@ def _matrix(rows: list[Linear]) -> fmpq_mat:
     return fmpq_mat([list(map(rational, row)) for row in rows])
 
 
-def _equations(cell: Cell, known: Rows) -> tuple[list[tuple[Linear, int | None]], list[Linear]]:
+def _equations(cell: Polyhedron, known: Rows) -> tuple[list[tuple[Linear, int | None]], list[Linear]]:
     """Independent functions that are among the ``known`` (by index) or 0 on the cell; and its facets."""
     size = len(cell.moduli)
     padded = ((*face, *[0] * (size - len(face))) for face in cell.faces[1:])
@@ -72,7 +72,7 @@ def _equations(cell: Cell, known: Rows) -> tuple[list[tuple[Linear, int | None]]
     return chosen, [face for points, face in touching.items() if not any(points < more for more in touching)]
 
 
-def _arrows(network: Network, cell: Cell, known: Rows, wanted: Rows) -> Iterator[Arrow]:
+def _arrows(network: Network, cell: Polyhedron, known: Rows, wanted: Rows) -> Iterator[Arrow]:
     """From the ``known`` end of a step to the other. What that leaves open is put near facets."""
     (equations, facets), units = _equations(cell, known), identity(len(known))
     open_ends = len(cell.moduli) - len(equations)
@@ -101,7 +101,7 @@ def _arrows(network: Network, cell: Cell, known: Rows, wanted: Rows) -> Iterator
         )
 
 
-class Graph:
+class StepGraph:
     """Some of the possible steps, forward or backward; and all of them, if it ``is_complete``."""
 
     def __init__(self, network: Network, backward: bool = False) -> None:

@@ -86,7 +86,7 @@ def _is_leapt_to(chain: LatticeForm, tail: Tail) -> bool:
         return False
     leaps = (move for moves in chain.varying.values() for move in moves if _is_heavy(chain, move, tail.side))
     return any(
-        tight_ball(move.probability, chain.level, x) > 0 for move in leaps for x in chain.telling_levels()
+        tight_ball(move.probability, chain.level, x) > 0 for move in leaps for x in chain.critical_levels()
     )
 
 

@@ -20,7 +20,7 @@ from markovdecon.symbolic.direct import MP, Point
 from markovdecon.symbolic.exact import by_name, checked_value, exact, rational, whole_number
 from markovdecon.symbolic.functions import STAIRS, STEPS
 from markovdecon.symbolic.inexact import Inexact, approx, numerical_function
-from markovdecon.symbolic.regions import PATIENCE, Region, Unsolved, is_ordered, partition
+from markovdecon.symbolic.regions import SECONDS_FOR_A_CLOSED_FORM, Region, Unsolved, is_ordered, partition
 from markovdecon.symbolic.rounding import Reader
 from markovdecon.symbolic.time_limits import remembered, within
 from markovdecon.symbolic.unknowns import Unknown, at_typical_values, sample_values, with_symbols
@@ -225,7 +225,7 @@ def _found_tail(noise: Noise) -> sp.Expr:
         return _found_tail(Noise(noise.symbol, with_symbols(noise.density))).xreplace(symbols)
     parameters = noise.density.free_symbols - {noise.symbol}
     trial = next(sample_values(parameters), {})
-    tail = within(PATIENCE, lambda: _integrated_tail(noise.symbol, noise.density))
+    tail = within(SECONDS_FOR_A_CLOSED_FORM, lambda: _integrated_tail(noise.symbol, noise.density))
     if tail is not None and _agrees(tail.subs(trial), noise.subs(trial)):
         return tail
     if parameters:

@@ -15,7 +15,7 @@ from markovdecon.markov.description.process import Description, Transition, with
 from markovdecon.markov.description.space import State
 from markovdecon.markov.explicit import search
 from markovdecon.markov.explicit.guarding import exact_value, guarded_choice, guarded_number
-from markovdecon.markov.explicit.search import DOUBTS, EDGES, STATES, UNLISTED, Store
+from markovdecon.markov.explicit.search import DEFERRED, EDGES, STATES, UNLISTED, Store
 from markovdecon.markov.stepping.coordinates import LEVEL, Coordinates
 from markovdecon.markov.stepping.draws import MOST_VALUES, places_of
 from markovdecon.markov.stepping.form import cases
@@ -137,17 +137,17 @@ class Explorer:
 
     def _expanded(self, store: Store, first: int, end: int, floor: float) -> tuple[Store, int]:
         while first < min(end, store.counts[STATES]):
-            # Work is priced by its most, so a small chain with a generous end is taken a piece at a time.
+            # Work is estimated by its most, so a small chain with a generous end is taken a piece at a time.
             stop = min(end, 2 * first + 256)
             reached = search.expand(self._steps.code, store, first, stop, floor)
             if reached < min(stop, store.counts[STATES]):
                 store = _with_room(store)
-            store, first = self._with_doubts_settled(store), reached
+            store, first = self._with_deferred_steps(store), reached
         return store, first
 
-    def _with_doubts_settled(self, store: Store) -> Store:
-        doubts, store.counts[DOUBTS] = store.doubts[: store.counts[DOUBTS]].copy(), 0
-        steps = [step for doubt in doubts if (step := self._exact_step(store, doubt))]
+    def _with_deferred_steps(self, store: Store) -> Store:
+        deferred, store.counts[DEFERRED] = store.deferred[: store.counts[DEFERRED]].copy(), 0
+        steps = [step for entry in deferred if (step := self._exact_step(store, entry))]
         if not steps:
             return store
         sources, kernels, masses, rows = map(np.array, zip(*steps, strict=True))
@@ -157,11 +157,11 @@ class Explorer:
         store.masses[added], store.counts[EDGES] = masses, added.stop
         return store
 
-    def _exact_step(self, store: Store, doubt: np.ndarray) -> tuple[int, int, float, np.ndarray] | None:
+    def _exact_step(self, store: Store, entry: np.ndarray) -> tuple[int, int, float, np.ndarray] | None:
         """The source, the kernel, the probability and the next state of a step that floats could not take."""
-        source, move = int(doubt[search.SOURCE]), self.moves[int(doubt[search.MOVE])]
+        source, move = int(entry[search.SOURCE]), self.moves[int(entry[search.MOVE])]
         point = self.space.point(self.coordinates.state(store.rows[source]))
-        point |= {draw.symbol: doubt[search.DRAWN + self._places[draw.symbol]] for draw in move.draws}
+        point |= {draw.symbol: entry[search.DRAWN + self._places[draw.symbol]] for draw in move.draws}
         exact = {x: value if isinstance(value, sp.Expr) else sp.Integer(value) for x, value in point.items()}
         try:
             chance = exact_value(move.probability, exact)
@@ -175,7 +175,7 @@ class Explorer:
             raise InputError(
                 f"at the state {self.coordinates.describe(store.rows[source])}: {error}"
             ) from None
-        return None if row is None else (source, int(doubt[search.KERNEL]), chance * doubt[search.SHARE], row)
+        return None if row is None else (source, int(entry[search.KERNEL]), chance * entry[search.SHARE], row)
 
     def _row(self, values: dict[sp.Symbol, float], may_miss: bool) -> np.ndarray | None:
         for x in self.space.discrete:
@@ -268,7 +268,7 @@ def _with_room(store: Store, more: int | None = None) -> Store:
         larger[:used] = array[:used]
         return larger
 
-    states, edges, doubts = map(int, store.counts)
+    states, edges, deferred = map(int, store.counts)
     if edges > MOST_EDGES:
         raise TooLarge(f"the explored states have over {MOST_EDGES:,} steps between them")
     rows = grown(store.rows, states)
@@ -279,7 +279,7 @@ def _with_room(store: Store, more: int | None = None) -> Store:
         np.full(len(rows), -1, dtype=np.int32) if rows is not store.rows else store.latest,
         grown(store.edges, edges),
         grown(store.masses, edges),
-        grown(store.doubts, doubts),
+        grown(store.deferred, deferred),
     )
     if rows is not store.rows:
         store.counts[STATES] = 0

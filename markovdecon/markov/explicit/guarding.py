@@ -47,8 +47,8 @@ def _with_tails(formula: sp.Expr) -> sp.Expr:
     return formula.replace(sp.erf, lambda x: 1 - sp.erfc(x))
 
 
-def _unless(doubts: list[sp.Basic], value: sp.Expr) -> sp.Expr:
-    doubtful = [(sp.nan, doubt) for doubt in doubts if doubt != sp.false]
+def _unless(ties: list[sp.Basic], value: sp.Expr) -> sp.Expr:
+    doubtful = [(sp.nan, doubt) for doubt in ties if doubt != sp.false]
     return sp.Piecewise(*doubtful, (value, True), evaluate=False) if doubtful else value
 
 

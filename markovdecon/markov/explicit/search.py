@@ -13,10 +13,10 @@ from markovdecon.markov.stepping.draws import GREATEST, LEAST, MASS, MOST_VALUES
 from markovdecon.markov.stepping.steps import Code, take_move
 
 # The places in ``Store.counts``.
-STATES, EDGES, DOUBTS = range(3)
+STATES, EDGES, DEFERRED = range(3)
 # The target of the steps that are not listed: a count's rarest values, and states too large for floats.
 UNLISTED, _NO_ROOM = -1, -2
-# The columns of ``Store.doubts``, after which come the values of the move's counts.
+# The columns of ``Store.deferred``, after which come the values of the move's counts.
 SOURCE, KERNEL, MOVE, SHARE, DRAWN = range(5)
 _LARGEST_WHOLE = 2.0**53
 
@@ -34,7 +34,7 @@ class Store(NamedTuple):
     edges: np.ndarray
     masses: np.ndarray
     # Steps at which a formula was NaN, which are left for exact arithmetic.
-    doubts: np.ndarray
+    deferred: np.ndarray
 
 
 @borrowing
@@ -107,13 +107,13 @@ def _follow(
     """Take a move with the present values of its counts, whose probability is ``share``."""
     if chance > 0 and take_move(code, move, at.state, 0.0, at.outcome):
         return _add_edge(store, source, _index(store, at.outcome, True), kernel, chance * share)
-    doubt, width = store.counts[DOUBTS], store.rows.shape[1]
-    if doubt == len(store.doubts):
+    entry, width = store.counts[DEFERRED], store.rows.shape[1]
+    if entry == len(store.deferred):
         return False
-    store.doubts[doubt, SOURCE], store.doubts[doubt, KERNEL] = source, kernel
-    store.doubts[doubt, MOVE], store.doubts[doubt, SHARE], store.counts[DOUBTS] = move, share, doubt + 1
+    store.deferred[entry, SOURCE], store.deferred[entry, KERNEL] = source, kernel
+    store.deferred[entry, MOVE], store.deferred[entry, SHARE], store.counts[DEFERRED] = move, share, entry + 1
     for place in range(len(at.state) - width):
-        store.doubts[doubt, DRAWN + place] = at.state[width + place]
+        store.deferred[entry, DRAWN + place] = at.state[width + place]
     return True
 
 
@@ -183,7 +183,7 @@ def expand(code: Code, store: Store, first: int, end: int, floor: float) -> int:
     at = _Scratch(np.zeros(width + places), outcome, np.empty(3), np.empty((places, 6)))
     source = first
     while source < min(end, store.counts[STATES]):
-        edges, doubts, phase = store.counts[EDGES], store.counts[DOUBTS], int(store.rows[source, PHASE])
+        edges, deferred, phase = store.counts[EDGES], store.counts[DEFERRED], int(store.rows[source, PHASE])
         for column in range(width):
             at.state[column] = store.rows[source, column]
         for kernel in range(len(code.moves)):
@@ -191,7 +191,7 @@ def expand(code: Code, store: Store, first: int, end: int, floor: float) -> int:
                 call_back(code.chance, 0.0, move, at.state, code.constants, at.law)
                 chance = at.law[0]
                 if chance != 0 and not _follow_counts(code, store, source, kernel, move, chance, floor, at):
-                    store.counts[EDGES], store.counts[DOUBTS] = edges, doubts
+                    store.counts[EDGES], store.counts[DEFERRED] = edges, deferred
                     return source
         source += 1
     return source

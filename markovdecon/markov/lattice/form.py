@@ -78,7 +78,7 @@ class LatticeForm(DescribedForm):
         self._in_phase: dict[tuple[sp.Expr, Phase], sp.Expr] = {}
         if not (self.parameters or self.has_unknowns):
             with working_precision(128):
-                for level in self.telling_levels():
+                for level in self.critical_levels():
                     self.check_level(level)
 
     @property
@@ -271,7 +271,7 @@ class LatticeForm(DescribedForm):
         roots = (root for node in relations for root in polynomial_roots(node, self.level) or [])
         return sorted({int(sp.floor(root)) for root in roots if not root.has(Unknown)})
 
-    def telling_levels(self) -> list[int]:
+    def critical_levels(self) -> list[int]:
         """Levels near 0, near the ends, near every switch of a condition, and ever further out."""
         centres = {0, self.levels.lower or 0, self.levels.upper or 0, *self.switches()}
         near = {centre + offset for centre in centres for offset in range(-self.stride - 2, self.stride + 3)}

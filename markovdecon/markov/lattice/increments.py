@@ -76,7 +76,7 @@ class LatticeIncrements(Increments):
     @classmethod
     def endless_jump(cls, process: DescribedForm, side: int) -> State | None:
         assert isinstance(process, LatticeForm)
-        levels = [level for level in process.telling_levels() if abs(level) < 1000]
+        levels = [level for level in process.critical_levels() if abs(level) < 1000]
         for phase, moves in process.varying.items():
             for move, level in product((move for move in moves if move.draws), levels):
                 here = move.rewritten(methodcaller("subs", process.level, level))

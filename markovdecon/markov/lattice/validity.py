@@ -58,7 +58,7 @@ def unproved_validity(chain: LatticeForm) -> str | None:
 
 def refuse_for_all_parameters(chain: LatticeForm) -> None:
     """Refuse a chain that is no Markov kernel, whatever values its parameters are given."""
-    for level, phase in ((level, phase) for level in chain.telling_levels() for phase in chain.phases):
+    for level, phase in ((level, phase) for level in chain.critical_levels() for phase in chain.phases):
         place, total = f"at state {chain.written((phase, level))}", sp.S.Zero
         for (_, jump), formula in chain.fixed[phase].items():
             if (rate := exactly_at(formula, chain.level, level)) is None or abs(level) > 10**6:

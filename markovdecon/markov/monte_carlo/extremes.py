@@ -27,7 +27,7 @@ _LEAST_INDEX = 1.15
 _LARGEST_LOG = 50
 
 
-def _tamed(price: sp.Expr) -> tuple[sp.Expr, dict[sp.Symbol, tuple[float, float]]]:
+def _tamed(cost: sp.Expr) -> tuple[sp.Expr, dict[sp.Symbol, tuple[float, float]]]:
     """The formula with a symbol for each part whose size does not depend on its argument, and those sizes."""
     sizes: dict[sp.Symbol, tuple[float, float]] = {}
 
@@ -39,13 +39,13 @@ def _tamed(price: sp.Expr) -> tuple[sp.Expr, dict[sp.Symbol, tuple[float, float]
     def is_tame(node: sp.Basic) -> bool:
         return isinstance(node, sp.erf | sp.erfc | sp.log | sp.atan | sp.sin | sp.cos) and not node.is_number
 
-    return price.xreplace({node: named(node) for node in price.find(is_tame)}), sizes
+    return cost.xreplace({node: named(node) for node in cost.find(is_tame)}), sizes
 
 
-def _largest(price: sp.Expr, box: dict[sp.Symbol, tuple[float, float]], enough: float) -> float:
-    """A bound on |price| over a box. Bisection stops once it is under ``enough``."""
-    symbols, ranges = tuple(sorted(price.free_symbols & box.keys(), key=str)), Ranges()
-    function, serial = ranges.function(price, symbols), count()
+def _largest(cost: sp.Expr, box: dict[sp.Symbol, tuple[float, float]], enough: float) -> float:
+    """A bound on |cost| over a box. Bisection stops once it is under ``enough``."""
+    symbols, ranges = tuple(sorted(cost.free_symbols & box.keys(), key=str)), Ranges()
+    function, serial = ranges.function(cost, symbols), count()
 
     def entry(ends: np.ndarray) -> tuple[float, int, np.ndarray]:
         values = function(tuple(between(low, high) for low, high in ends.tolist()))
@@ -75,7 +75,7 @@ def hidden_height(steps: Steps, visited: np.ndarray, probed: np.ndarray, seen: f
     box |= {real.symbol: (float(real.lower), float(real.upper)) for real in space.real if real.is_bounded}
     box[SIGNAL] = tuple(steps.noises[0].cells(RAREST)[[0, -1]])
     height, columns = 0.0, steps.coordinates.values(probed[:: 1 + len(probed) // 100_000]).T
-    for term in {term for price in steps.prices for term in sp.Add.make_args(price) if not term.is_number}:
+    for term in {term for cost in steps.cost_cases for term in sp.Add.make_args(cost) if not term.is_number}:
         tamed, sizes = _tamed(term)
         # A function that interval arithmetic does not know is judged by the sample alone.
         with suppress(AnalysisError), np.errstate(all="ignore"):

@@ -103,7 +103,7 @@ class Steps:
     updates: tuple[tuple[sp.Expr, ...], ...]
     values: Mapping[sp.Symbol, sp.Expr]
     # The formulas among which the cost chooses, in the space's symbols and ``SIGNAL``.
-    prices: tuple[sp.Expr, ...]
+    cost_cases: tuple[sp.Expr, ...]
     # The moves' distinct probabilities and costs, as the machine code has them.
     carried_chances: tuple[sp.Expr, ...]
     carried_costs: tuple[sp.Expr, ...]
@@ -113,8 +113,8 @@ class Steps:
     @property
     def cost_range(self) -> tuple[float, float] | None:
         """The least and the greatest cost, if all are numbers."""
-        known = all(price.is_number for price in self.prices)
-        return (float(min(self.prices)), float(max(self.prices))) if known else None
+        known = all(move_cost.is_number for move_cost in self.cost_cases)
+        return (float(min(self.cost_cases)), float(max(self.cost_cases))) if known else None
 
     @property
     def is_integrable(self) -> bool:
@@ -137,11 +137,11 @@ def compile_steps(kernels: Sequence[Description], costs: Sequence[Cost] | None =
     """Without ``costs``, every step is free."""
     for kernel in kernels:
         kernel.require_numbers()
-    priced = list(zip(kernels, costs or [sp.S.Zero] * len(kernels), strict=True))
+    with_costs = list(zip(kernels, costs or [sp.S.Zero] * len(kernels), strict=True))
     if len({kernel.values for kernel in kernels}) > 1:
-        priced = [(kernel.substituted(), _at(cost, dict(kernel.values))) for kernel, cost in priced]
-    values = dict(priced[0][0].values)
-    generic = tuple((Description(k.space, k.moves, k.noise), cost) for k, cost in priced)
+        with_costs = [(kernel.substituted(), _at(cost, dict(kernel.values))) for kernel, cost in with_costs]
+    values = dict(with_costs[0][0].values)
+    generic = tuple((Description(k.space, k.moves, k.noise), cost) for k, cost in with_costs)
     source = _source(generic)
     coordinates = source.coordinates
     keys = np.array([float(_key(phase)) for phase in coordinates.phases])
@@ -162,13 +162,13 @@ def compile_steps(kernels: Sequence[Description], costs: Sequence[Cost] | None =
         source.switches,
         source.stairs,
     )
-    noises = tuple(_noise_of(kernel).subs(values) for kernel, _ in priced)
+    noises = tuple(_noise_of(kernel).subs(values) for kernel, _ in with_costs)
     borders = tuple(border.xreplace(values) for border in source.borders)
-    prices = {
+    cost_cases = {
         case.xreplace(values | {_noise_of(kernel).symbol: SIGNAL})
-        for kernel, cost in priced
-        for _, price in _priced_moves(kernel, cost)
-        for case in cases(price)
+        for kernel, cost in with_costs
+        for _, move_cost in _moves_with_costs(kernel, cost)
+        for case in cases(move_cost)
     }
     return Steps(
         coordinates,
@@ -177,7 +177,7 @@ def compile_steps(kernels: Sequence[Description], costs: Sequence[Cost] | None =
         borders,
         source.updates,
         values,
-        tuple(sorted(prices, key=sp.default_sort_key)),
+        tuple(sorted(cost_cases, key=sp.default_sort_key)),
         source.chances,
         source.costs,
         tuple(noise and noise.subs(values) for noise in source.drawn),
@@ -212,7 +212,7 @@ class _Source(NamedTuple):
     drawn: tuple[Noise | None, ...]
 
 
-def _priced_moves(kernel: Description, cost: Cost) -> list[tuple[Transition, sp.Expr]]:
+def _moves_with_costs(kernel: Description, cost: Cost) -> list[tuple[Transition, sp.Expr]]:
     """The moves with their costs. Staying put is spelled out; it is free if only the moves have costs."""
     costs = cost if isinstance(cost, tuple) else (cost,) * len(kernel.moves)
     moves = list(zip(kernel.moves, costs, strict=True))
@@ -242,25 +242,25 @@ def _borders(formulas: Sequence[sp.Basic], drawn: Sequence[sp.Symbol]) -> set[sp
 
 
 @lru_cache(maxsize=64)
-def _source(priced: tuple[tuple[Description, Cost], ...]) -> _Source:
-    coordinates = Coordinates.suited_to([kernel for kernel, _ in priced])
-    space, table = coordinates.space, np.zeros((len(priced), len(coordinates.phases) + 1), dtype=np.int64)
+def _source(with_costs: tuple[tuple[Description, Cost], ...]) -> _Source:
+    coordinates = Coordinates.suited_to([kernel for kernel, _ in with_costs])
+    space, table = coordinates.space, np.zeros((len(with_costs), len(coordinates.phases) + 1), dtype=np.int64)
     carried, target = lru_cache(None)(coordinates.function), lru_cache(None)(coordinates.target)
     chances: list[tuple[sp.Expr, ...]] = []
     outcomes: list[tuple[sp.Expr, ...]] = []
-    drawn = DrawnSymbols([move for kernel, _ in priced for move in kernel.moves], SIGNAL)
-    for k, (kernel, cost) in enumerate(priced):
-        moves, table[k, 0] = _priced_moves(kernel, cost), len(chances)
+    drawn = DrawnSymbols([move for kernel, _ in with_costs for move in kernel.moves], SIGNAL)
+    for k, (kernel, cost) in enumerate(with_costs):
+        moves, table[k, 0] = _moves_with_costs(kernel, cost), len(chances)
         for i, phase in enumerate(coordinates.phases):
             known = dict(zip(space.phase_symbols, phase, strict=True)) | {_noise_of(kernel).symbol: SIGNAL}
-            for given, price in (pair for pair in moves if pair[0].phase == phase):
+            for given, move_cost in (pair for pair in moves if pair[0].phase == phase):
                 move = given.rewritten(lambda formula: sp.S(formula).xreplace(known))  # noqa: B023
                 move = drawn.added(move, carried)
                 chances.append((carried(move.probability), carried(move.shift)))
                 key = _key([carried(value) for value in move.next_phase])
                 reals = [target(axis, update) for axis, update in enumerate(move.next_reals + move.next_free)]
                 level = LEVEL_SYMBOL + carried(move.jump)
-                outcomes.append((key, level, *reals, carried(sp.S(price).xreplace(known))))
+                outcomes.append((key, level, *reals, carried(sp.S(move_cost).xreplace(known))))
             table[k, i + 1] = len(chances)
     found = {row: [[x for x in kind if x.has(SIGNAL)] for kind in _switches(row)] for row in set(outcomes)}
     counts = [max(len(kinds[kind]) for kinds in found.values()) for kind in range(2)]
@@ -268,7 +268,7 @@ def _source(priced: tuple[tuple[Description, Cost], ...]) -> _Source:
         row: (*row, *(x for kind, n in zip(kinds, counts, strict=True) for x in [*kind, *[sp.S.One] * n][:n]))
         for row, kinds in found.items()
     }
-    densities = [(_noise_of(k).density.xreplace({_noise_of(k).symbol: SIGNAL}),) for k, _ in priced]
+    densities = [(_noise_of(k).density.xreplace({_noise_of(k).symbol: SIGNAL}),) for k, _ in with_costs]
     writer = ScalarCode([SIGNAL, LEVEL_SYMBOL, *coordinates.symbols, *drawn.symbols])
     tables = (
         chances,
