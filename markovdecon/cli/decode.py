@@ -15,7 +15,7 @@ from markovdecon.cli.showing import check_outputs, tell, write_outputs
 from markovdecon.decoders.base import Decoder, runs_compiled
 from markovdecon.decoders.optimal import TrellisDecoder, start_of
 from markovdecon.errors import AnalysisError, InputError, RuleError
-from markovdecon.files.signals import Choice, arriving, signal_in
+from markovdecon.files.signals import TablePart, arriving, signal_in
 from markovdecon.files.text import Document
 from markovdecon.files.writing import as_json, check_destination
 from markovdecon.fitting.reconstruction import Reconstruction, can_reconstruct, reconstruct
@@ -38,7 +38,7 @@ def run(options: Namespace) -> None:
     for path in options.output if options.known else []:
         check_destination(path, [path.suffix.lower()], [options.known])
     document = Document(options.file, options.encoding, options.decimal)
-    choice = Choice(options.column, options.row, options.traces, gaps=options.gaps, header=options.header)
+    choice = TablePart(options.column, options.row, options.traces, gaps=options.gaps, header=options.header)
     is_filter = options.file == "-" and not (options.json or options.fit or options.output)
     has_known = options.known or options.known_column
     if is_filter and decoder.delay is not None and not (options.gaps or has_known):
@@ -85,7 +85,7 @@ def _known_inputs(options: Namespace, content: bytes, recording: Document) -> np
     if options.known == "-" == options.file:
         raise InputError("standard input cannot hold two files; --known-column alone reads a column of it")
     document = Document(options.known or options.file, options.encoding, options.decimal)
-    choice = Choice(
+    choice = TablePart(
         options.known_column, gaps=True, partial=True, header=None if options.known else options.header
     )
     known = signal_in(document.read() if options.known else content, document, choice)

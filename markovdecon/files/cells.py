@@ -15,7 +15,7 @@ _PROTECTED = re.compile(r'"[^"]*"|\[[0-9]+,\]|\[,[0-9]+\]')
 _LINES_JUDGED = 200
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -25,7 +25,7 @@ class Table:
     """A file's lines by kind. The ``delimiter`` None is any run of white space."""
 
     delimiter: str | None
-    rows: list[Row] = field(default_factory=list)
+    rows: list[TextRow] = field(default_factory=list)
     comments: list[Line] = field(default_factory=list)
     blank_lines: list[int] = field(default_factory=list)
     # The first lines as they were written, by number: a header's spacing may show where its names end.
@@ -53,7 +53,7 @@ def cut(lines: list[Line], delimiter: str | None, document: Document) -> Table:
         elif ("#" in text or "%" in text or "//" in text) and is_comment(text):
             table.comments.append((number, text))
         else:
-            table.rows.append(Row(number, split(text, delimiter, document, number)))
+            table.rows.append(TextRow(number, split(text, delimiter, document, number)))
     return table
 
 
@@ -76,9 +76,9 @@ def filled_width(cells: list[str]) -> int:
     return width
 
 
-def commented_rows(table: Table, document: Document) -> list[Row]:
+def commented_rows(table: Table, document: Document) -> list[TextRow]:
     """The comments, cut as if their mark were the start of a label."""
-    return [Row(line, split(text, table.delimiter, document, line)) for line, text in table.comments]
+    return [TextRow(line, split(text, table.delimiter, document, line)) for line, text in table.comments]
 
 
 def _delimiter_of(lines: list[Line], document: Document) -> str | None:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from markovdecon.files.cells import Row
+from markovdecon.files.cells import TextRow
 from markovdecon.files.spelling import rough_value
 
 # Times are rounded when they are written, so a step may differ from the tick by this share.
@@ -14,7 +14,7 @@ _JITTER = 0.02
 class Clock:
     """Its ``tick`` is NaN unless the given rows all rise in the ``column``, and most of them evenly."""
 
-    def __init__(self, rows: list[Row], column: int) -> None:
+    def __init__(self, rows: list[TextRow], column: int) -> None:
         self.column, self.tick = column, math.nan
         times = np.array([self.time_of(row) for row in rows])
         with np.errstate(over="ignore", invalid="ignore"):
@@ -29,10 +29,10 @@ class Clock:
     def runs(self) -> bool:
         return self.tick > 0
 
-    def time_of(self, row: Row) -> float:
+    def time_of(self, row: TextRow) -> float:
         return rough_value("".join(row.cells[self.column : self.column + 1]))
 
-    def ticks_once(self, before: Row, after: Row) -> bool:
+    def ticks_once(self, before: TextRow, after: TextRow) -> bool:
         return abs(self.time_of(after) - self.time_of(before) - self.tick) < _JITTER * self.tick
 
     def follow(self, times: np.ndarray, lines: np.ndarray) -> None:

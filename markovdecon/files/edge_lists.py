@@ -12,8 +12,8 @@ import numpy.typing as npt
 from markovdecon.errors import InputError
 from markovdecon.files.absorbing import ADVICE, are_meant_to_absorb
 from markovdecon.files.blocks import Ends, blocks_of, plain_lines
-from markovdecon.files.cells import Row, table_of
-from markovdecon.files.entries import Entries, Listing, is_blank, is_weight, sums_to_one
+from markovdecon.files.cells import TextRow, table_of
+from markovdecon.files.entries import Entries, EntryList, is_blank, is_weight, sums_to_one
 from markovdecon.files.spelling import counts_up, is_whole, shown
 from markovdecon.files.surroundings import core_rows
 from markovdecon.files.text import Document, is_as_written
@@ -42,7 +42,7 @@ class EdgeList(NamedTuple):
     columns: list[int]
 
 
-def edges_in(rows: list[Row], document: Document, normalize: bool) -> EdgeList | None:
+def edges_in(rows: list[TextRow], document: Document, normalize: bool) -> EdgeList | None:
     """None if the table is no list of edges."""
     rows = [_with_plain_weight(row) for row in rows]
     header, *body = rows
@@ -69,7 +69,7 @@ def edges_in(rows: list[Row], document: Document, normalize: bool) -> EdgeList |
     return EdgeList(_edges(body, columns, document), columns) if is_list else None
 
 
-def _is_edge(first: Row, others: list[Row]) -> bool:
+def _is_edge(first: TextRow, others: list[TextRow]) -> bool:
     source, target, _ = first.cells
     ends = {cell for _, cells in others for cell in cells[:2]}
     targets = [cell for _, cells in others for cell in cells[1:2]]
@@ -77,14 +77,14 @@ def _is_edge(first: Row, others: list[Row]) -> bool:
     return is_list_shaped and source in ends and target in ends
 
 
-def _with_plain_weight(row: Row) -> Row:
+def _with_plain_weight(row: TextRow) -> TextRow:
     """networkx writes a weight as {'weight': 0.5}."""
     if row.cells[-1].endswith("}") and (match := _NETWORKX_WEIGHT.fullmatch(" ".join(row.cells[2:]))):
-        return Row(row.line, [*row.cells[:2], match[1]])
+        return TextRow(row.line, [*row.cells[:2], match[1]])
     return row
 
 
-def _named_columns(header: list[str], body: list[Row], document: Document) -> list[int] | None:
+def _named_columns(header: list[str], body: list[TextRow], document: Document) -> list[int] | None:
     """The columns of the source, the target and the weight, if the header names the first two."""
     header = [""] * (len(body[0].cells) == len(header) + 1) + header
     source, target, weight = (
@@ -120,7 +120,7 @@ def _named_columns(header: list[str], body: list[Row], document: Document) -> li
     return source + target + weight
 
 
-def _edges(rows: list[Row], columns: list[int], document: Document) -> list[ListedEdge]:
+def _edges(rows: list[TextRow], columns: list[int], document: Document) -> list[ListedEdge]:
     edges, width = [], len(rows[len(rows) // 2].cells)
     for line, cells in rows:
         if len(cells) != width or len(cells) <= max(columns):
@@ -168,12 +168,12 @@ def _state(cell: str) -> str:
     return cell
 
 
-class Graph:
+class NumberedEdges:
     """Edges between states that are numbered as their ``names`` come."""
 
     def __init__(self) -> None:
         self.names: dict[str, int] = {}
-        self.listed = Listing()
+        self.listed = EntryList()
 
     def add(self, edges: list[ListedEdge]) -> None:
         if edges:
@@ -187,9 +187,9 @@ class Graph:
         self.listed.add_columns(next(numbers), next(numbers), weights, lines)
 
 
-def long_edge_list(text: str, ends: Ends, document: Document, normalize: bool) -> Graph | None:
+def long_edge_list(text: str, ends: Ends, document: Document, normalize: bool) -> NumberedEdges | None:
     """The edges, if the text's ends show a list of them, and all the lines between are plain."""
-    trial, graph = replace(document, notes=[]), Graph()
+    trial, graph = replace(document, notes=[]), NumberedEdges()
     try:
         table = table_of(ends.head + ends.tail, trial)
         rows = core_rows(table, trial)
@@ -217,7 +217,7 @@ def long_edge_list(text: str, ends: Ends, document: Document, normalize: bool) -
 
 
 def read_edge_list(
-    graph: Graph, document: Document, normalize: bool, absorbing: bool | Collection[str]
+    graph: NumberedEdges, document: Document, normalize: bool, absorbing: bool | Collection[str]
 ) -> Entries:
     listed, names = graph.listed, list(map(_state, graph.names))
     sources, targets, weights, lines = listed.columns

@@ -33,7 +33,7 @@ class Entry(NamedTuple):
     line: int
 
 
-class Listing:
+class EntryList:
     """Entries in little memory: arrays, and the distinct ``spellings`` of their weights, numbered."""
 
     def __init__(self, entries: Iterable[Entry] = ()) -> None:
@@ -84,7 +84,7 @@ class Entries:
     """
 
     size: int
-    listed: Listing
+    listed: EntryList
     labels: list[str] | None = None
     from_model_checker: bool = False
     initial: tuple[int, ...] = ()

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from markovdecon.files.blocks import LineBlock, blocks_of, plain_lines
-from markovdecon.files.entries import MOST_STATES, Entries, Entry, Listing
+from markovdecon.files.entries import MOST_STATES, Entries, Entry, EntryList
 from markovdecon.files.spelling import is_number, shown
 from markovdecon.files.text import LINE_END, Document, Line, cleaned, meaningful, numbered
 
@@ -78,9 +78,9 @@ def _entry(line: int, text: str, states: range, extras: int, document: Document)
 
 def _listing(
     text: str, skipped: set[int], states: range, document: Document, extras: int = 0, ending: str = ""
-) -> Listing:
+) -> EntryList:
     """The entries on all but the ``skipped`` lines. Where lines have no weight, their ``ending`` is it."""
-    listing = Listing()
+    listing = EntryList()
     for block in blocks_of(text):
         is_left = ~np.isin(block.first + np.arange(len(block.lines)), list(skipped))
         if ending:
@@ -228,10 +228,10 @@ def read_matrix_market(banner: str, text: str, opening: list[Line], document: Do
     return Entries(size, listed, is_pattern=is_pattern)
 
 
-def _array_listing(text: str, top: int, size: int, is_symmetric: bool, document: Document) -> Listing:
+def _array_listing(text: str, top: int, size: int, is_symmetric: bool, document: Document) -> EntryList:
     """The entries below the line ``top``, column by column. If symmetric, each begins at the diagonal."""
     heights = size - np.arange(size) * is_symmetric
-    listing, ends, count = Listing(), np.cumsum(heights), 0
+    listing, ends, count = EntryList(), np.cumsum(heights), 0
     for block in blocks_of(text):
         lines = [line for line in meaningful(numbered(block.lines, block.first)) if line[0] > top]
         words = [(word, number) for number, cells in lines for word in cells.split()]

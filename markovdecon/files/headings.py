@@ -7,8 +7,8 @@ A row is a heading only where there is a sign that it is one.
 import re
 from itertools import pairwise
 
-from markovdecon.files.cells import Row, filled_width
-from markovdecon.files.shapes import Kind, Shape
+from markovdecon.files.cells import TextRow, filled_width
+from markovdecon.files.shapes import Kind, TableShape
 from markovdecon.files.spelling import (
     DATE_OR_TIME,
     counts_up,
@@ -26,7 +26,7 @@ from markovdecon.files.spelling import (
 from markovdecon.files.text import Document
 
 
-def first_sample(rows: list[Row], shape: Shape, document: Document) -> int:
+def first_sample(rows: list[TextRow], shape: TableShape, document: Document) -> int:
     numeric = shape.columns_of(Kind.NUMBERS)
     intact = (k for k, row in enumerate(rows) if _is_intact(row.cells, shape, numeric))
     first = next(intact, len(rows) - 1)
@@ -37,7 +37,7 @@ def first_sample(rows: list[Row], shape: Shape, document: Document) -> int:
     return first
 
 
-def _is_intact(cells: list[str], shape: Shape, numeric: list[int]) -> bool:
+def _is_intact(cells: list[str], shape: TableShape, numeric: list[int]) -> bool:
     if not max(numeric, default=0) < len(cells) or filled_width(cells) > shape.width:
         return False
     values = [cells[k] for k in numeric]
@@ -48,7 +48,7 @@ def _is_intact(cells: list[str], shape: Shape, numeric: list[int]) -> bool:
     return not any(k < len(cells) and cells[k][:1].isalpha() for k in dated)
 
 
-def _numbers_the_columns(cells: list[str], shape: Shape) -> bool:
+def _numbers_the_columns(cells: list[str], shape: TableShape) -> bool:
     """Whether a row without words is a header such as pandas writes for unnamed columns."""
     corner, *others = cells[: filled_width(cells)] or [""]
     if not others:
@@ -62,12 +62,12 @@ def _numbers_the_columns(cells: list[str], shape: Shape) -> bool:
     return len(others) > 1 and corner == "0" and counts_up([corner, *others]) and _written_by_pandas(shape)
 
 
-def _written_by_pandas(shape: Shape) -> bool:
+def _written_by_pandas(shape: TableShape) -> bool:
     """pandas gives every float a point, and numbers its columns without one."""
     return not any(is_whole(cell) for cells in shape.typical for cell in cells)
 
 
-def note_possible_header(first: Row, shape: Shape, document: Document) -> None:
+def note_possible_header(first: TextRow, shape: TableShape, document: Document) -> None:
     if first.cells in (["0"], ["0", "1"]) and _written_by_pandas(shape):
         document.note(
             f"line {first.line} was read as samples; if it is the header that pandas gives to unnamed "
@@ -75,7 +75,7 @@ def note_possible_header(first: Row, shape: Shape, document: Document) -> None:
         )
 
 
-def _is_heading(above: list[Row], row: Row, shape: Shape, document: Document) -> bool:
+def _is_heading(above: list[TextRow], row: TextRow, shape: TableShape, document: Document) -> bool:
     """Whether the row just above the samples is a title, a header or a setting, and no damaged sample."""
     cells, numeric = row.cells, shape.columns_of(Kind.NUMBERS)
     if not any(cells):
@@ -115,7 +115,7 @@ def _is_heading(above: list[Row], row: Row, shape: Shape, document: Document) ->
     raise _damaged_or_heading(row, cells[0], document)
 
 
-def _is_garbled(row: Row, above: Row, column: int) -> bool:
+def _is_garbled(row: TextRow, above: TextRow, column: int) -> bool:
     """Whether a word right below a column's name is neither a unit nor another name."""
     if above.line + 1 != row.line or len(above.cells) != len(row.cells):
         return False
@@ -134,7 +134,7 @@ def _hides_a_sample(cells: list[str], sample: str) -> bool:
     return not is_whole(numbers[0])
 
 
-def _damaged_or_heading(row: Row, word: str, document: Document) -> Exception:
+def _damaged_or_heading(row: TextRow, word: str, document: Document) -> Exception:
     return document.error(
         f"{shown(word)} stands beside a number, so this is a damaged row or a heading; mend it, or "
         f"pass --header {row.line}",
@@ -154,14 +154,16 @@ def _is_setting(cells: list[str]) -> bool:
     return is_word(cells[0]) and any(map(is_number, cells[1:]))
 
 
-def _has_date_of_sample(cells: list[str], shape: Shape) -> bool:
+def _has_date_of_sample(cells: list[str], shape: TableShape) -> bool:
     return any(
         DATE_OR_TIME.fullmatch(cells[k]) and DATE_OR_TIME.fullmatch(shape.typical[-1][k])
         for k in shape.columns_of(Kind.TEXT)
     )
 
 
-def _are_column_names(cells: list[str], numbers: dict[int, str], shape: Shape, above: list[Row]) -> bool:
+def _are_column_names(
+    cells: list[str], numbers: dict[int, str], shape: TableShape, above: list[TextRow]
+) -> bool:
     """Whether the numbers in a row that also has words name channels, wavelengths or times."""
     names = list(numbers.values())
     if not any(map(is_number, names)):

@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass
 from itertools import pairwise
 
-from markovdecon.files.cells import Row, Table, commented_rows, filled_width
+from markovdecon.files.cells import Table, TextRow, commented_rows, filled_width
 from markovdecon.files.headings import first_sample, note_possible_header
-from markovdecon.files.shapes import Shape, shape_of, with_sparse_columns
+from markovdecon.files.shapes import TableShape, shape_of, with_sparse_columns
 from markovdecon.files.spelling import (
     is_number,
     is_word,
@@ -23,8 +23,8 @@ class Layout:
     from comments. The samples begin below ``last_heading``, which is a line's number or 0.
     """
 
-    rows: list[Row]
-    shape: Shape
+    rows: list[TextRow]
+    shape: TableShape
     names: list[str]
     other_names: list[list[str]]
     last_heading: int
@@ -56,7 +56,7 @@ def layout_of(table: Table, document: Document, header_line: int | None = None) 
     )
 
 
-def _with_marked_labels(table: Table, document: Document) -> list[Row]:
+def _with_marked_labels(table: Table, document: Document) -> list[TextRow]:
     """The rows, among them those that only look like comments because their label is, say, #1."""
     marked = commented_rows(table, document)
     numeric = [row for row in table.rows if any(map(is_number, row.cells))]
@@ -73,7 +73,7 @@ def _with_marked_labels(table: Table, document: Document) -> list[Row]:
     return sorted(table.rows + [row for row in found if row.line > top])
 
 
-def _with_short_columns_filled(rows: list[Row]) -> list[Row]:
+def _with_short_columns_filled(rows: list[TextRow]) -> list[TextRow]:
     """Below a header, the last columns may end before the others do. One short row is a fault instead."""
     if len(rows) < 4 or not all(map(is_word, rows[0].cells)):
         return rows
@@ -83,10 +83,10 @@ def _with_short_columns_filled(rows: list[Row]) -> list[Row]:
         return rows
     if any(len(above.cells) < len(below.cells) for above, below in pairwise(rows)):
         return rows
-    return [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+    return [TextRow(line, cells + [""] * (width - len(cells))) for line, cells in rows]
 
 
-def _aligned(heading: Row, shape: Shape, table: Table) -> list[str]:
+def _aligned(heading: TextRow, shape: TableShape, table: Table) -> list[str]:
     """A heading as names for the columns, in their order; empty if it has no name for most of them."""
     cells, delimiter = heading.cells, table.delimiter
     width = shape.width if delimiter is None else max(map(filled_width, shape.typical))
@@ -109,7 +109,7 @@ def _respaced(text: str, width: int) -> list[str]:
     return []
 
 
-def _names_in_comments(table: Table, first_line: int, shape: Shape) -> list[list[str]]:
+def _names_in_comments(table: Table, first_line: int, shape: TableShape) -> list[list[str]]:
     """numpy's savetxt, among others, writes its header as a comment."""
     width = max(filled_width(row) for row in shape.typical)
     texts = [without_mark(text) for line, text in table.comments if line < first_line]

@@ -8,10 +8,10 @@ from itertools import count
 import numpy as np
 
 from markovdecon.files.absorbing import ADVICE, are_meant_to_absorb
-from markovdecon.files.cells import Row, filled_width
+from markovdecon.files.cells import TextRow, filled_width
 from markovdecon.files.entries import (
     Entries,
-    Listing,
+    EntryList,
     is_label,
     is_text,
     is_weight,
@@ -27,7 +27,7 @@ from markovdecon.files.text import Document
 class _Grid:
     """The ``body`` of weights, with the labels ``across`` its top and ``down`` its side if it has any."""
 
-    body: list[Row]
+    body: list[TextRow]
     across: list[str] | None = None
     down: list[str] | None = None
     corner: str = ""
@@ -41,7 +41,7 @@ class _Grid:
 
     def drop_columns(self, columns: list[int]) -> None:
         kept = [k for k in range(self.width) if k not in columns]
-        self.body = [Row(line, [cells[k] for k in kept]) for line, cells in self.body]
+        self.body = [TextRow(line, [cells[k] for k in kept]) for line, cells in self.body]
         self.across = self.across and [self.across[k] for k in kept]
 
     def drop_last_row(self) -> None:
@@ -53,7 +53,7 @@ def _mostly_labels(cells: list[str]) -> bool:
 
 
 def read_matrix_table(
-    rows: list[Row], document: Document, transpose: bool, absorbing: bool | Collection[str]
+    rows: list[TextRow], document: Document, transpose: bool, absorbing: bool | Collection[str]
 ) -> Entries:
     grid = _grid_of(rows, document)
     _drop_totals(grid, document)
@@ -66,21 +66,21 @@ def read_matrix_table(
         labels, targets = _paired_columns(grid, grid.down, grid.across, document, transpose, absorbing)
     elif len(grid.body) != grid.width:
         raise _not_square(grid, document)
-    listed = Listing()
+    listed = EntryList()
     for source, (line, cells) in enumerate(grid.body):
         listed.add_columns(np.full(len(cells), source), targets, cells, np.full(len(cells), line))
     size = len(labels or targets)
     return Entries(size, listed, labels, has_exits=size > min(len(grid.body), grid.width))
 
 
-def _grid_of(rows: list[Row], document: Document) -> _Grid:
+def _grid_of(rows: list[TextRow], document: Document) -> _Grid:
     widths = Counter(len(cells) for _, cells in rows[1:] or rows)
     width = max(widths, key=lambda n: (widths[n], n))
     top_line, top = rows[0]
     # R's write.table leaves out the corner.
     lacks_corner = len(top) == width - 1 and len(rows) >= width - 1 and _are_names(top)
     if lacks_corner and (len(rows) == width or any(map(is_label, top))):
-        rows = [Row(top_line, ["", *top]), *rows[1:]]
+        rows = [TextRow(top_line, ["", *top]), *rows[1:]]
     rows = _without_index_name(rows)
     for line, cells in rows:
         if len(cells) != width:
@@ -95,7 +95,7 @@ def _grid_of(rows: list[Row], document: Document) -> _Grid:
     return _labelled(body, header.cells, _label_columns(header.cells, body))
 
 
-def _without_index_name(rows: list[Row]) -> list[Row]:
+def _without_index_name(rows: list[TextRow]) -> list[TextRow]:
     """pandas writes the name of a table's index on a line of its own, below the header."""
     if len(rows) > 2 and filled_width(rows[1].cells) == 1:
         name = rows[1].cells[0]
@@ -104,7 +104,7 @@ def _without_index_name(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _with_labels_first(rows: list[Row]) -> list[Row]:
+def _with_labels_first(rows: list[TextRow]) -> list[TextRow]:
     """The column that repeats the header's labels names the rows, wherever it stands."""
     header, *body = (cells for _, cells in rows)
     if _mostly_labels([cells[0] for cells in body]):
@@ -115,13 +115,13 @@ def _with_labels_first(rows: list[Row]) -> list[Row]:
         if _mostly_labels(column) and shares_labels(column, header):
             order = [other for other in range(len(header)) if other != k]
             order.insert(place, k)
-            return [Row(line, [cells[other] for other in order]) for line, cells in rows]
+            return [TextRow(line, [cells[other] for other in order]) for line, cells in rows]
     return rows
 
 
-def _labelled(body: list[Row], header: list[str] | None, label_columns: int) -> _Grid:
+def _labelled(body: list[TextRow], header: list[str] | None, label_columns: int) -> _Grid:
     return _Grid(
-        [Row(line, cells[label_columns:]) for line, cells in body],
+        [TextRow(line, cells[label_columns:]) for line, cells in body],
         across=header and header[label_columns:],
         down=[cells[label_columns - 1] for _, cells in body] if label_columns else None,
         corner=header[label_columns - 1] if header and label_columns else "",
@@ -135,7 +135,7 @@ def _are_names(cells: list[str]) -> bool:
     )
 
 
-def _has_header(rows: list[Row]) -> bool:
+def _has_header(rows: list[TextRow]) -> bool:
     top, *others = (cells for _, cells in rows)
     corner, *names = top
     if not others:
@@ -162,7 +162,7 @@ def _has_header(rows: list[Row]) -> bool:
     return not is_weight(corner) and len(rows) >= len(top) and len(names) > 1 and _are_names(names)
 
 
-def _label_columns(header: list[str], body: list[Row]) -> int:
+def _label_columns(header: list[str], body: list[TextRow]) -> int:
     """Labels may fill no column, the first, or the second beside the rows' numbers."""
     if len(header) < 2:
         return 0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from markovdecon.files.blocks import LineBlock, plain_float, plain_lines
-from markovdecon.files.cells import Row, Table, commented_rows, cut, filled_width
+from markovdecon.files.cells import Table, TextRow, commented_rows, cut, filled_width
 from markovdecon.files.clock import Clock
 from markovdecon.files.layout import Layout
 from markovdecon.files.numerals import Numerals
@@ -47,11 +47,11 @@ class SampleReader:
         first_column = next(k for k in range(shape.width) if any(shape.column(k)))
         self._is_labelled = shape.kinds[first_column] is Kind.TEXT
         self._clock = Clock(layout.rows if shape.width > 1 and not self._is_labelled else [], first_column)
-        self._last: Row | None = None
+        self._last: TextRow | None = None
         # A cell that was read with a decimal point, which a later decimal comma would contradict.
         self._pointed: Line | None = None
         # Empty rows count only once a sample follows them.
-        self._held: list[Row] = []
+        self._held: list[TextRow] = []
         self._blank_lines: list[int] = []
         self._comment_lines: list[int] = []
         self._summary_lines: list[int] = []
@@ -115,7 +115,7 @@ class SampleReader:
         is_total = is_summary(label.strip()) if self._has_labels else bool(label.strip())
         return is_total or is_comment(label)
 
-    def rows_in(self, table: Table) -> list[Row]:
+    def rows_in(self, table: Table) -> list[TextRow]:
         """The rows that stand for samples, each with a cell for every column."""
         blank_lines = [line for line in table.blank_lines if line >= self._first_line]
         first, shape = self._layout.rows[0].line, self._layout.shape
@@ -126,10 +126,10 @@ class SampleReader:
         rows = sorted([row for row in table.rows if row.line >= first] + marked)
         if self._width == 1 and self._choice.gaps:
             # A spreadsheet saves an empty cell of a lone column as a blank line.
-            rows = sorted(rows + [Row(line, []) for line in blank_lines])
+            rows = sorted(rows + [TextRow(line, []) for line in blank_lines])
         elif self._width == 1:
             self._blank_lines += blank_lines
-        kept: list[Row] = []
+        kept: list[TextRow] = []
         for row in rows:
             cells = row.cells
             if not any(cells) and len(cells) * self._width != 1:
@@ -144,7 +144,7 @@ class SampleReader:
             self._last = row
         return kept
 
-    def _is_summary(self, row: Row) -> bool:
+    def _is_summary(self, row: TextRow) -> bool:
         label = row.cells[0]
         if is_summary(label):
             # These may as well be a label or a symbol.
@@ -153,7 +153,7 @@ class SampleReader:
             raise self._document.error(f"{shown(label)} stands where other lines have a number", row.line)
         return bool(self._summary_lines) and is_word(label) and not self._has_labels
 
-    def _released(self, following: Row) -> list[Row]:
+    def _released(self, following: TextRow) -> list[TextRow]:
         if self._summary_lines:
             raise self._document.error(
                 f"it looks like a total or a mean, but samples follow on line {following.line}",
@@ -163,23 +163,25 @@ class SampleReader:
         if self._width > 1 and self._follows_spacers(following):
             self._spacer_lines += [line for line, _ in held]
             return []
-        return [Row(line, [""] * self.longest) for line, cells in held if len(cells) > 1 or self._width == 1]
+        return [
+            TextRow(line, [""] * self.longest) for line, cells in held if len(cells) > 1 or self._width == 1
+        ]
 
-    def _follows_spacers(self, row: Row) -> bool:
+    def _follows_spacers(self, row: TextRow) -> bool:
         """Whether the first column shows that no sample is missing in the empty rows above this one."""
         if self._last is None:
             return self._is_labelled or self._clock.runs or not self._layout.last_heading
         return self._is_labelled or self._clock.ticks_once(self._last, row)
 
-    def _fitted(self, row: Row) -> Row:
+    def _fitted(self, row: TextRow) -> TextRow:
         line, cells = row
         # Between spaces, nothing shows which cell of a short row is the absent one.
         may_be_short = self._choice.partial or (self._choice.gaps and self._delimiter is not None)
         if filled_width(cells) > self.longest or (len(cells) < self._shortest and not may_be_short):
             raise self._document.error(f"it has {len(cells)} cells, but other lines have {self._width}", line)
-        return Row(line, cells + [""] * (self.longest - len(cells)))
+        return TextRow(line, cells + [""] * (self.longest - len(cells)))
 
-    def numbers(self, rows: list[Row], columns: list[int]) -> np.ndarray:
+    def numbers(self, rows: list[TextRow], columns: list[int]) -> np.ndarray:
         """An array of shape (rows, columns), with NaN in the gaps."""
         numerals, texts = self._numerals, [cells[k] for _, cells in rows for k in columns]
         is_in_doubt = numerals.mark is None and (self._has_decimal_commas or "," in "".join(texts))
@@ -233,7 +235,7 @@ class SampleReader:
             note(f"missing samples: {len(self._gap_lines):,}, on {lines}")
 
 
-def _cells(rows: list[Row], columns: list[int]) -> list[Line]:
+def _cells(rows: list[TextRow], columns: list[int]) -> list[Line]:
     return [(line, cells[k]) for line, cells in rows for k in columns]
 
 

@@ -6,7 +6,7 @@ from enum import Enum, auto
 from functools import cached_property
 from itertools import pairwise
 
-from markovdecon.files.cells import Row, filled_width
+from markovdecon.files.cells import TextRow, filled_width
 from markovdecon.files.spelling import (
     DATE_OR_TIME,
     counts_up,
@@ -30,7 +30,7 @@ class Kind(Enum):
 
 
 @dataclass(frozen=True)
-class Shape:
+class TableShape:
     """Some ``typical`` rows of samples, all of one width, and what each of their columns holds."""
 
     typical: list[list[str]]
@@ -72,7 +72,7 @@ class Shape:
         return are_samples and not (is_prose or is_commented_out)
 
 
-def shape_of(rows: list[Row], document: Document) -> Shape:
+def shape_of(rows: list[TextRow], document: Document) -> TableShape:
     run: list[list[str]] = []
     for _, cells in reversed(rows):
         if any(map(is_number, cells)):
@@ -91,10 +91,10 @@ def shape_of(rows: list[Row], document: Document) -> Shape:
     typical = [cells for cells in latter if len(cells) == width]
     if len(typical) == 2 == len(run) and (counts_up(typical[0][1:]) or rises_evenly(typical[0][-3:])):
         typical = typical[1:]
-    return Shape(typical, [_kind_of(column) for column in zip(*typical, strict=True)])
+    return TableShape(typical, [_kind_of(column) for column in zip(*typical, strict=True)])
 
 
-def _no_numbers(rows: list[Row], document: Document) -> Exception:
+def _no_numbers(rows: list[TextRow], document: Document) -> Exception:
     filled = [row for row in rows if any(row.cells)]
     if not filled:
         return document.error("it holds no data")
@@ -111,7 +111,7 @@ def _kind_of(cells: tuple[str, ...] | list[str]) -> Kind:
     return Kind.NUMBERS if 2 * numbers >= len(present) else Kind.TEXT
 
 
-def with_sparse_columns(shape: Shape, rows: list[Row]) -> Shape:
+def with_sparse_columns(shape: TableShape, rows: list[TextRow]) -> TableShape:
     """A column that is empty in the last rows may hold numbers further up."""
     kinds = list(shape.kinds)
     first_numbers = min(shape.columns_of(Kind.NUMBERS), default=0)
@@ -120,4 +120,4 @@ def with_sparse_columns(shape: Shape, rows: list[Row]) -> Shape:
         # Some oscilloscopes list their settings to the left of the first samples.
         if k < first_numbers and Kind.TEXT in kinds[:k] and not any(shape.column(0)):
             kinds[k] = Kind.TEXT
-    return Shape(shape.typical, kinds)
+    return TableShape(shape.typical, kinds)

@@ -12,7 +12,7 @@ import numpy as np
 from markovdecon.errors import InputError
 from markovdecon.files.arrays import NPY, NPZ, read_npy
 from markovdecon.files.blocks import END_SIZE, Ends, LineBlock, blocks_of, ends_of
-from markovdecon.files.cells import Row, Table, cut, filled_width, table_of
+from markovdecon.files.cells import Table, TextRow, cut, filled_width, table_of
 from markovdecon.files.formats import refuse_binary_formats
 from markovdecon.files.layout import Layout, layout_of
 from markovdecon.files.samples import GAPS_ADVICE, SampleReader
@@ -133,7 +133,7 @@ def _laid_out(text: str, document: Document, choice: TablePart) -> tuple[Ends, T
         size *= 4
 
 
-def _outline(layout: Layout, rows: list[Row], longest: int) -> Outline:
+def _outline(layout: Layout, rows: list[TextRow], longest: int) -> Outline:
     shape, names = layout.shape, layout.names
     numeric = shape.columns_of(Kind.NUMBERS)
     header = names or next(iter(layout.other_names), [])

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 
-from markovdecon.files.cells import Row, Table, commented_rows, filled_width
+from markovdecon.files.cells import Table, TextRow, commented_rows, filled_width
 from markovdecon.files.entries import (
     is_blank,
     is_label,
@@ -14,7 +14,7 @@ from markovdecon.files.spelling import counts_up, named
 from markovdecon.files.text import Document, without_mark
 
 
-def core_rows(table: Table, document: Document) -> list[Row]:
+def core_rows(table: Table, document: Document) -> list[TextRow]:
     """The rows of the table itself, without titles, footnotes and empty margins."""
     rows = sorted([row for row in table.rows if any(row.cells)] + _rows_like_comments(table, document))
     weighted = [cells for _, cells in rows if any(map(is_weight, cells))]
@@ -35,7 +35,7 @@ def core_rows(table: Table, document: Document) -> list[Row]:
     return _without_margins(rows)
 
 
-def _rows_like_comments(table: Table, document: Document) -> list[Row]:
+def _rows_like_comments(table: Table, document: Document) -> list[TextRow]:
     """Rows whose label begins like a comment, as #1 or %high do, and a header whose corner does."""
     marked = [row for row in commented_rows(table, document) if len(row.cells) > 2]
     every_row = sorted(table.rows + marked)
@@ -55,8 +55,8 @@ def _rows_like_comments(table: Table, document: Document) -> list[Row]:
 
 
 def _edges_like_comments(
-    marked: list[Row], plain: list[list[str]], table: Table, document: Document
-) -> list[Row]:
+    marked: list[TextRow], plain: list[list[str]], table: Table, document: Document
+) -> list[TextRow]:
     """In a list of edges, the marked lines that are edges too, and not those that have been commented out."""
     if not marked or not plain or sum(is_label(cell) for cell in plain[-1]) < 2:
         return []
@@ -90,7 +90,7 @@ def _edges_like_comments(
     return found
 
 
-def _is_title(rows: list[Row], width: int) -> bool:
+def _is_title(rows: list[TextRow], width: int) -> bool:
     cells, below = rows[0].cells, rows[1].cells
     if not any(map(is_text, cells)):
         return False
@@ -112,10 +112,10 @@ def _is_title(rows: list[Row], width: int) -> bool:
     return not has_weights_only and not width - 1 <= len(cells) <= width and filled_width(cells) != width
 
 
-def _without_margins(rows: list[Row]) -> list[Row]:
+def _without_margins(rows: list[TextRow]) -> list[TextRow]:
     margin = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows)
     end = max(filled_width(cells) for _, cells in rows)
     if len(rows) == len(rows[0].cells) and not any(is_label(cell) for cell in rows[-1].cells):
         # In a bare square matrix, an empty column is a state that nothing enters.
         margin, end = 0, max(end, len(rows))
-    return [Row(line, cells[margin:end]) for line, cells in rows]
+    return [TextRow(line, cells[margin:end]) for line, cells in rows]

@@ -10,8 +10,8 @@ from markovdecon.files.absorbing import add_loops
 from markovdecon.files.arrays import NPY, NPZ
 from markovdecon.files.blocks import BLOCK_SIZE, ends_of
 from markovdecon.files.cells import table_of
-from markovdecon.files.edge_lists import Graph, edges_in, long_edge_list, read_edge_list
-from markovdecon.files.entries import Entries, Listing, Matrix, matrix_of
+from markovdecon.files.edge_lists import NumberedEdges, edges_in, long_edge_list, read_edge_list
+from markovdecon.files.entries import Entries, EntryList, Matrix, matrix_of
 from markovdecon.files.formats import refuse_binary_formats, refuse_model_suffixes, refuse_model_texts
 from markovdecon.files.matrix_arrays import read_matrix_arrays
 from markovdecon.files.matrix_tables import read_matrix_table
@@ -42,7 +42,7 @@ def transitions_in(
     if content.startswith((NPY, NPZ)):
         weights, labels = read_matrix_arrays(content, document)
         weights = weights.T if transpose else weights
-        entries = Entries(weights.shape[0], Listing(), labels)
+        entries = Entries(weights.shape[0], EntryList(), labels)
     else:
         entries = _entries_in(document.decoded(content), document, transpose, normalize, absorbing)
         if transpose:
@@ -81,5 +81,5 @@ def _entries_in(
             raise document.error("it holds no data")
         if not (found := edges_in(rows, document, normalize)):
             return read_matrix_table(rows, document, transpose, absorbing)
-        (graph := Graph()).add(found.edges)
+        (graph := NumberedEdges()).add(found.edges)
     return read_edge_list(graph, document, normalize, absorbing)

@@ -11,8 +11,8 @@ from scipy import linalg
 
 from markovdecon.fitting.families import (
     COUNTING_EDGES,
+    EncoderTables,
     Family,
-    Graph,
     NormalEquations,
     Parameters,
     bits_with,
@@ -32,10 +32,10 @@ class Decays(Family):
     # Spikes do come in bursts.
     usual_lone_share = 0.1
 
-    def graph(self, parameters: Parameters, length: int) -> Graph:
+    def graph(self, parameters: Parameters, length: int) -> EncoderTables:
         pole, baseline = parameters["pole"], parameters["baseline"]
         transient = _excess(parameters) * _powers(pole, length + 1)[1:]
-        return Graph(COUNTING_EDGES, np.array([baseline]), parameters["tau"], pole, transient)
+        return EncoderTables(COUNTING_EDGES, np.array([baseline]), parameters["tau"], pole, transient)
 
     def normal_equations(
         self, parameters: Parameters, moments: Moments, present: np.ndarray

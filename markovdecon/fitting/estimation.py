@@ -14,7 +14,7 @@ from markovdecon.fitting.decays import Decays
 from markovdecon.fitting.diagnoses import Fitted, diagnoses
 from markovdecon.fitting.families import Family, Parameters
 from markovdecon.fitting.filters import MOST_TAPS, Filters, tap_names
-from markovdecon.fitting.likelihood import LEAST_SIGMA, Likelihood, Point
+from markovdecon.fitting.likelihood import LEAST_SIGMA, Evaluation, Likelihood
 from markovdecon.fitting.outliers import OUTLIER_COST, SUSPICIOUS, far_out, jitter_of, outlier_notes, suspects
 from markovdecon.fitting.recording import Recording, checked_recording
 from markovdecon.fitting.results import Fit
@@ -246,7 +246,7 @@ def _estimated(family: Family, recording: Recording, given: Parameters) -> _Esti
     return _Estimates(peak.parameters, errors, peak.log_likelihood, bits, residuals, evidence, warnings)
 
 
-def _reservations(family: Family, peak: Point, rivals: list[Point]) -> list[str]:
+def _reservations(family: Family, peak: Evaluation, rivals: list[Evaluation]) -> list[str]:
     """Why the size and the number of the steps may be wrong."""
     advice = "give their size, or some known inputs"
     if family.clarity(peak.parameters) < LEAST_CLARITY:
@@ -282,7 +282,7 @@ def _without_steps(family: Family, recording: Recording, given: Parameters) -> _
     return _Estimates(parameters, errors, log_likelihood, np.zeros(len(recording)), residuals)
 
 
-def _shows_steps(likelihood: Likelihood, peak: Point, evidence: float) -> bool:
+def _shows_steps(likelihood: Likelihood, peak: Evaluation, evidence: float) -> bool:
     """Whether the peak beats noise about one level, by Schwarz's criterion and a margin."""
     extra = set(likelihood.free_names(peak)) - {"sigma", likelihood.family.level}
     if not extra & {"p_one", *_sizes(likelihood.family)}:

@@ -13,7 +13,7 @@ from markovdecon.fitting.recording import Recording
 Parameters = dict[str, float]
 
 
-class Graph(NamedTuple):
+class EncoderTables(NamedTuple):
     """An encoder for bits in floats, laid out as in ``Tables``. The ``transient`` adds to its output."""
 
     edges: np.ndarray
@@ -51,7 +51,7 @@ class Family(ABC):
     usual_lone_share = 0.5
 
     @abstractmethod
-    def graph(self, parameters: Parameters, length: int) -> Graph:
+    def graph(self, parameters: Parameters, length: int) -> EncoderTables:
         """The encoder, for a recording of this length."""
 
     @abstractmethod

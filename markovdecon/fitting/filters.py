@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from markovdecon.fitting.families import Family, Graph, NormalEquations, Parameters, bits_with
+from markovdecon.fitting.families import EncoderTables, Family, NormalEquations, Parameters, bits_with
 from markovdecon.fitting.moments import Moments
 from markovdecon.fitting.recording import Recording
 
@@ -37,8 +37,10 @@ class Filters(Family):
     def _named(self, taps: np.ndarray) -> Parameters:
         return dict(zip(self.taps, taps.tolist(), strict=True))
 
-    def graph(self, parameters: Parameters, length: int) -> Graph:
-        return Graph(self._edges, self._regressors @ [parameters[name] for name in self.shape], 0.0, 1.0)
+    def graph(self, parameters: Parameters, length: int) -> EncoderTables:
+        return EncoderTables(
+            self._edges, self._regressors @ [parameters[name] for name in self.shape], 0.0, 1.0
+        )
 
     def normal_equations(
         self, parameters: Parameters, moments: Moments, present: np.ndarray

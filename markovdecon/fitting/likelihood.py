@@ -15,7 +15,7 @@ from scipy import linalg, optimize, special
 
 from markovdecon.decoders.beam import UNKNOWN, beam_for
 from markovdecon.decoders.tables import Tables, tables_of
-from markovdecon.fitting.families import Family, Graph, NormalEquations, Parameters
+from markovdecon.fitting.families import EncoderTables, Family, NormalEquations, Parameters
 from markovdecon.fitting.moments import Moments, moments_of
 from markovdecon.fitting.outliers import wild_samples
 from markovdecon.fitting.recording import Recording
@@ -37,7 +37,7 @@ _FEWEST_UNKNOWN = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Evaluation:
     """Parameters, their log-likelihood, and the posterior of the hidden path under them."""
 
     parameters: Parameters
@@ -51,7 +51,7 @@ def _unit_tables() -> Tables:
     return tables_of(System(GaussianChannel(1)))
 
 
-def _tables(graph: Graph, sigma: float, p_one: float) -> Tables:
+def _tables(graph: EncoderTables, sigma: float, p_one: float) -> Tables:
     """In units of σ the tables need no new formulas, only new numbers."""
     edges = graph.edges
     return _unit_tables()._replace(
@@ -76,7 +76,7 @@ class Likelihood:
         self._drawn = unknown | (unknown.sum() < _FEWEST_UNKNOWN)
         self._pattern = self.recording.known[~self._drawn]
 
-    def at(self, parameters: Parameters) -> Point:
+    def at(self, parameters: Parameters) -> Evaluation:
         """The point with these parameters, brought within their limits and in line with the given ones."""
         limited = {
             name: float(np.clip(x, *_LIMITS.get(name, (-1e12, 1e12)))) for name, x in parameters.items()
@@ -95,7 +95,7 @@ class Likelihood:
             edge_residuals=sigma * moments.edge_residuals,
             covariance=np.outer(units, units) * moments.covariance,
         )
-        return Point(parameters, value, moments, self._free_equations(parameters, moments))
+        return Evaluation(parameters, value, moments, self._free_equations(parameters, moments))
 
     def wild_samples(self, parameters: Parameters) -> np.ndarray:
         """The indices of the samples that are outliers under these parameters."""
@@ -112,7 +112,7 @@ class Likelihood:
         gram += np.diag(1e-11 * gram.diagonal() + 1e-9)
         return NormalEquations([names[k] for k in free], gram, projections[free])
 
-    def improved(self, point: Point, steps: int) -> Point:
+    def improved(self, point: Evaluation, steps: int) -> Evaluation:
         """The point after some steps of EM, or fewer if they gain little."""
         for _ in range(steps):
             names, gram, projections = point.equations
@@ -133,7 +133,7 @@ class Likelihood:
                 break
         return point
 
-    def peak_near(self, point: Point) -> Point:
+    def peak_near(self, point: Evaluation) -> Evaluation:
         """The top of the hill on which the point lies."""
         best = self.improved(point, 12)
         for _ in range(4):
@@ -142,7 +142,7 @@ class Likelihood:
                 break
         return best
 
-    def _quasi_newton(self, origin: Point) -> Point:
+    def _quasi_newton(self, origin: Evaluation) -> Evaluation:
         axes, best = self._axes(origin), origin
 
         def descent(offset: np.ndarray) -> tuple[float, np.ndarray]:
@@ -157,22 +157,22 @@ class Likelihood:
             optimize.minimize(descent, np.zeros(len(axes)), jac=True, method="L-BFGS-B", options=options)
         return best
 
-    def free_names(self, point: Point) -> list[str]:
+    def free_names(self, point: Evaluation) -> list[str]:
         return [*point.equations.names, *(name for name in ("sigma", "p_one") if name not in self.given)]
 
-    def _stretches(self, point: Point) -> np.ndarray:
+    def _stretches(self, point: Evaluation) -> np.ndarray:
         """How fast each free parameter moves with its coordinate."""
         names = self.free_names(point)
         return np.array([_CHARTS.get(name, _PLAIN)[2](point.parameters[name]) for name in names])
 
-    def _moved(self, point: Point, step: np.ndarray) -> Point:
+    def _moved(self, point: Evaluation, step: np.ndarray) -> Evaluation:
         moved = {}
         for name, change in zip(self.free_names(point), step, strict=True):
             to_chart, from_chart, _ = _CHARTS.get(name, _PLAIN)
             moved[name] = from_chart(to_chart(point.parameters[name]) + change)
         return self.at(point.parameters | moved)
 
-    def _gradient(self, point: Point) -> np.ndarray:
+    def _gradient(self, point: Evaluation) -> np.ndarray:
         """The gradient of the log-likelihood in the coordinates."""
         sigma, p_one = point.parameters["sigma"], point.parameters["p_one"]
         others = {
@@ -182,7 +182,7 @@ class Likelihood:
         free_others = [value for name, value in others.items() if name not in self.given]
         return np.r_[point.equations.projections / sigma**2, free_others] * self._stretches(point)
 
-    def _axes(self, point: Point) -> np.ndarray:
+    def _axes(self, point: Evaluation) -> np.ndarray:
         """Columns in the coordinates, each as long as a standard error would be with known inputs."""
         sigma, p_one = point.parameters["sigma"], point.parameters["p_one"]
         others = {"sigma": 2 * len(self.recording.values), "p_one": self._drawn.sum() * p_one * (1 - p_one)}
@@ -195,7 +195,7 @@ class Likelihood:
         information += np.diag([float(name in _CHARTS) for name in self.free_names(point)])
         return np.linalg.inv(np.linalg.cholesky(information)).T
 
-    def standard_errors(self, peak: Point) -> Parameters:
+    def standard_errors(self, peak: Evaluation) -> Parameters:
         """Infinite for a parameter that can move without lowering the likelihood."""
         axes, names = self._axes(peak), self.free_names(peak)
         # Each round measures along the axes that the last one found, until they no longer change.

@@ -8,7 +8,7 @@ from scipy import special
 from markovdecon import progress
 from markovdecon.decoders.beam import UNKNOWN
 from markovdecon.fitting.families import Family, Parameters
-from markovdecon.fitting.likelihood import Likelihood, Point
+from markovdecon.fitting.likelihood import Evaluation, Likelihood
 from markovdecon.fitting.recording import Recording
 
 # The search begins on this many samples, and climbs until it has this many credible peaks.
@@ -23,11 +23,13 @@ _CLEAR = 200.0
 LEAST_CLARITY = 8.0
 
 
-def _height(point: Point) -> float:
+def _height(point: Evaluation) -> float:
     return point.log_likelihood
 
 
-def highest_peaks(family: Family, recording: Recording, given: Parameters, hints: Parameters) -> list[Point]:
+def highest_peaks(
+    family: Family, recording: Recording, given: Parameters, hints: Parameters
+) -> list[Evaluation]:
     """The best peak, and then its close rivals. ``hints`` are estimates from which to make more guesses."""
     length = _searched_length(recording)
     head = recording.head(length)
@@ -54,7 +56,7 @@ def highest_peaks(family: Family, recording: Recording, given: Parameters, hints
     return [best, *(peak for peak in peaks if peak.log_likelihood > floor and _differ(peak, best))]
 
 
-def _preferred(likelihood: Likelihood, peaks: list[Point]) -> Point:
+def _preferred(likelihood: Likelihood, peaks: list[Evaluation]) -> Evaluation:
     """The highest peak, with a handicap for a ramp.
 
     A smooth ramp, with a tiny step at every sample, pays nothing for the times of its steps, and so can tie
@@ -62,7 +64,7 @@ def _preferred(likelihood: Likelihood, peaks: list[Point]) -> Point:
     """
     handicap = math.log(len(likelihood.recording.values))
 
-    def merit(peak: Point) -> float:
+    def merit(peak: Evaluation) -> float:
         is_ramp = (
             peak.parameters["p_one"] > 0.5 and likelihood.family.clarity(peak.parameters) < LEAST_CLARITY
         )
@@ -86,15 +88,15 @@ def _searched_length(recording: Recording) -> int:
     return length
 
 
-def _credible_peaks(likelihood: Likelihood, guesses: list[Parameters]) -> list[Point]:
+def _credible_peaks(likelihood: Likelihood, guesses: list[Parameters]) -> list[Evaluation]:
     """Climb from the guesses that do best in a few steps. Peaks that split steps are a last resort."""
     ranked = []
     for guess in progress.track(guesses, "trying first guesses"):
         point = likelihood.improved(likelihood.at(guess), 3)
         ranked.append((point.log_likelihood, point.parameters))
     ranked.sort(key=lambda entry: -entry[0])
-    credible: list[Point] = []
-    splitting: list[Point] = []
+    credible: list[Evaluation] = []
+    splitting: list[Evaluation] = []
     climbed: list[Parameters] = []
     for _, parameters in ranked:
         finest = max(splitting, key=_height, default=None)
@@ -111,7 +113,7 @@ def _credible_peaks(likelihood: Likelihood, guesses: list[Parameters]) -> list[P
     return [peak for peak in credible if _replaces(peak, finest)] or splitting
 
 
-def _replaces(peak: Point, splitting: Point) -> bool:
+def _replaces(peak: Evaluation, splitting: Evaluation) -> bool:
     """Whether a credible peak is higher than one that splits steps, or has larger steps that still fit."""
     ratios = {name: peak.parameters[name] / splitting.parameters[name] for name in ("tau", "sigma")}
     is_coarser = ratios["tau"] > 1 and ratios["sigma"] < 4 and peak.moments.bit.sum() > 0.5
@@ -124,7 +126,7 @@ def _alike(first: Parameters, second: Parameters, family: Family) -> bool:
     return all(abs(first[name] - second[name]) * steps < 0.1 * first["sigma"] for name in family.shape)
 
 
-def splits_steps(likelihood: Likelihood, peak: Point) -> bool:
+def splits_steps(likelihood: Likelihood, peak: Evaluation) -> bool:
     """Whether rare ones come back to back far more often than independent bits could.
 
     On real recordings a fraction of the true τ often scores highest, by cutting each step into a run of
@@ -145,7 +147,9 @@ def splits_steps(likelihood: Likelihood, peak: Point) -> bool:
     return bool(alone < likelihood.family.usual_lone_share and surprise < (1e-3 if alone else 0.02))
 
 
-def _with_neighbours(likelihood: Likelihood, recording: Recording, peaks: list[Point]) -> list[Point]:
+def _with_neighbours(
+    likelihood: Likelihood, recording: Recording, peaks: list[Evaluation]
+) -> list[Evaluation]:
     """Climb from beside the best peak, for as long as that finds a better one."""
     for _ in range(6):
         best = max(peaks, key=_height)
@@ -160,14 +164,14 @@ def _with_neighbours(likelihood: Likelihood, recording: Recording, peaks: list[P
     return peaks
 
 
-def _differ(first: Point, second: Point) -> bool:
+def _differ(first: Evaluation, second: Evaluation) -> bool:
     """Whether the two make different inputs likely."""
     return bool(np.abs(first.moments.bit - second.moments.bit).max() > 0.2)
 
 
-def _contenders(peaks: list[Point], margin: float) -> list[Point]:
+def _contenders(peaks: list[Evaluation], margin: float) -> list[Evaluation]:
     """The highest peak and some others within the margin, all with different decisions."""
-    found: list[Point] = []
+    found: list[Evaluation] = []
     for peak in sorted(peaks, key=_height, reverse=True):
         is_new = all(_differ(peak, other) for other in found)
         if not found or (is_new and peak.log_likelihood > found[0].log_likelihood - margin):
@@ -184,7 +188,7 @@ def _may_mirror(likelihood: Likelihood) -> bool:
     )
 
 
-def _plainest(likelihood: Likelihood, peak: Point) -> Point:
+def _plainest(likelihood: Likelihood, peak: Evaluation) -> Evaluation:
     """Of the models that explain the samples about as well as this one, the one to report."""
     family, may_mirror = likelihood.family, _may_mirror(likelihood)
     for _ in range(family.prehistory + 2):

@@ -7,8 +7,8 @@ import numpy as np
 
 from markovdecon.fitting.families import (
     COUNTING_EDGES,
+    EncoderTables,
     Family,
-    Graph,
     NormalEquations,
     Parameters,
     counting_equations,
@@ -23,8 +23,8 @@ class Staircases(Family):
     name, shape, level = "integrator", ("tau",), "start"
     states = 64
 
-    def graph(self, parameters: Parameters, length: int) -> Graph:
-        return Graph(COUNTING_EDGES, np.array([parameters["start"]]), parameters["tau"], 1.0)
+    def graph(self, parameters: Parameters, length: int) -> EncoderTables:
+        return EncoderTables(COUNTING_EDGES, np.array([parameters["start"]]), parameters["tau"], 1.0)
 
     def normal_equations(
         self, parameters: Parameters, moments: Moments, present: np.ndarray

@@ -24,7 +24,7 @@ from markovdecon.markov.collocation.passage import on_boxes, on_panels
 from markovdecon.markov.collocation.refinement import MayBeInfinite
 from markovdecon.markov.description.arranging import arranged
 from markovdecon.markov.description.integrating import without_noise
-from markovdecon.markov.description.notation import Notation, Path, WrittenState
+from markovdecon.markov.description.notation import Notation, StatePath, WrittenState
 from markovdecon.markov.description.process import Description
 from markovdecon.markov.description.space import State
 from markovdecon.markov.explicit import means as explored_means
@@ -131,7 +131,7 @@ class Method(ABC):
 
     def sample_path(
         self, start: State, kernels: Sequence[DescribedForm], word: np.ndarray, uniforms: np.ndarray
-    ) -> Path:
+    ) -> StatePath:
         return map_paths.sample_path(start, kernels, word, uniforms)
 
 
@@ -164,7 +164,7 @@ class _Lattice(Method):
 
     def sample_path(
         self, start: State, kernels: Sequence[DescribedForm], word: np.ndarray, uniforms: np.ndarray
-    ) -> Path:
+    ) -> StatePath:
         return lattice_sampling.sample_path(start, cast("Sequence[LatticeForm]", kernels), word, uniforms)
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import markovdecon as md
 from markovdecon.files import blocks, samples, signals
-from markovdecon.files.signals import Choice, signal_in
+from markovdecon.files.signals import TablePart, signal_in
 from markovdecon.files.text import Document
 from markovdecon.files.transitions import transitions_in
 
@@ -60,7 +60,7 @@ ODD_LINES = [
 def outcome(text, gaps):
     document = Document("a.csv")
     try:
-        return signal_in(text.encode(), document, Choice("y", gaps=gaps)).tobytes(), document.notes
+        return signal_in(text.encode(), document, TablePart("y", gaps=gaps)).tobytes(), document.notes
     except md.InputError as error:
         return str(error)
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import markovdecon as md
-from markovdecon.files.signals import Choice, arriving, signal_in
+from markovdecon.files.signals import TablePart, arriving, signal_in
 from markovdecon.files.text import Document
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -27,7 +27,7 @@ def rows(pattern):
 
 def read(text, **choice):
     document = Document("a.csv")
-    return signal_in(text.encode(), document, Choice(**choice)), " | ".join(document.notes)
+    return signal_in(text.encode(), document, TablePart(**choice)), " | ".join(document.notes)
 
 
 WRITERS = {
@@ -261,7 +261,7 @@ def streamed(text, size, **choice):
         patch.setattr(
             sys, "stdin", SimpleNamespace(buffer=SimpleNamespace(read1=lambda _: source.read(size)))
         )
-        whole, chunks = arriving(Document("-"), Choice(**choice))
+        whole, chunks = arriving(Document("-"), TablePart(**choice))
         return (np.concatenate(list(chunks)), True) if whole is None else (whole, False)
 
 

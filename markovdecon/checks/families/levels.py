@@ -13,7 +13,7 @@ from markovdecon.checks.families.described import Described
 from markovdecon.checks.families.lyapunov import LyapunovProvers
 from markovdecon.checks.lyapunov.drift import drift_on_levels
 from markovdecon.checks.provers import GivenFunction
-from markovdecon.checks.reachability.skeleton import LevelSteps, Place, Quotient, Skeleton, cuts
+from markovdecon.checks.reachability.skeleton import FoldedGraph, LevelSteps, Place, Skeleton, cuts
 from markovdecon.checks.verdict import Verdict, by_theorem, rigorously
 from markovdecon.checks.wording import never_meet
 from markovdecon.errors import AnalysisError
@@ -84,7 +84,7 @@ class LevelProvers(LyapunovProvers[Described]):
         if cut := next(cuts(steps), None):
             node = next(k for k in range(steps.nodes) if steps.counts(k))
             return self._never(steps, *((node, level) for level in cut))
-        if pair := Quotient(steps).separated():
+        if pair := FoldedGraph(steps).separated():
             return self._never(steps, *pair)
         return Verdict(IRREDUCIBLE, "undecided", trouble)
 
@@ -106,7 +106,7 @@ class LevelProvers(LyapunovProvers[Described]):
         ceilings, floors = ([level for level, beyond in found if beyond - level == side] for side in (1, -1))
         if ceilings and floors and min(ceilings) < max(floors):
             return _places_apart(steps, [(0, min(ceilings)), (0, max(floors))])
-        closed = [sorted(p for p in members if len(p) == 2) for members in Quotient(steps).closed_sets()]
+        closed = [sorted(p for p in members if len(p) == 2) for members in FoldedGraph(steps).closed_sets()]
         if len(apart := [members[0] for members in closed if members]) > 1:
             return _places_apart(steps, apart[:2])
         return Verdict(
@@ -133,7 +133,7 @@ class LevelProvers(LyapunovProvers[Described]):
             place in skeleton.graph.successors[place] for place in skeleton.graph
         ):
             return Verdict(APERIODIC, "proved", "Every state can stay where it is.")
-        quotient = Quotient(skeleton.steps)
+        quotient = FoldedGraph(skeleton.steps)
         for members in quotient.closed_sets():
             period, places = quotient.graph.within(members).period(), [p for p in members if len(p) == 2]
             if period > 1 and places:
@@ -173,7 +173,7 @@ class LevelProvers(LyapunovProvers[Described]):
                     LEADS_OUT, "proved", "By the transition graph, whose steps repeat on far levels."
                 )
             steps = self.steps(self.finenesses[0])
-            for members in Quotient(steps).closed_sets():
+            for members in FoldedGraph(steps).closed_sets():
                 if all(len(place) == 2 for place in members):
                     node, level = min(members)
                     reason = f"From {steps.describe((node, level))}, the level stays within bounds for ever."

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from markovdecon.checks.networks.evaluation import Algebra, Scope
-from markovdecon.checks.networks.polyhedra import Linear, Polyhedron, Split, Vector, axis, cases
+from markovdecon.checks.networks.polyhedra import CaseSplit, Linear, Polyhedron, Vector, axis, cases
 from markovdecon.checks.networks.polynomials import Ratio, is_inexact, is_never_negative
 from markovdecon.errors import AnalysisError, InputError
 from markovdecon.markov.description.draws import AtLeast, Count, finite_moment
@@ -24,7 +24,7 @@ from markovdecon.symbolic.time_limits import remembered
 _MOST_LISTED = 24
 
 
-class Step(NamedTuple):
+class CellStep(NamedTuple):
     """From each point of the ``cell`` the variables may become ``after``, with a positive probability.
 
     The cell has a further variable for each random count. ``chance`` is that of the whole move.
@@ -156,9 +156,9 @@ class Network:
         return cell.where(*faces)
 
     @cached_property
-    def steps(self) -> tuple[list[Step], str | None]:
+    def steps(self) -> tuple[list[CellStep], str | None]:
         """The steps that were found, and why others may be missing, if any may."""
-        found, gap = list[Step](), None
+        found, gap = list[CellStep](), None
         for move in self.moves:
             try:
                 for _, steps in cases(self.orthants, lambda cell, move=move: self._steps(cell, move)):  # type: ignore[misc]
@@ -167,7 +167,7 @@ class Network:
                 gap = str(error)
         return found, gap
 
-    def _steps(self, cell: Polyhedron, move: Transition) -> list[Step]:
+    def _steps(self, cell: Polyhedron, move: Transition) -> list[CellStep]:
         here = self.scope(cell)
         if not self._is_made(here, move):
             return []
@@ -189,7 +189,9 @@ class Network:
             scope = self.scope(part, move.draws)
             return tuple(self._next_variable(scope, x, updates[x.symbol]) for x in self.coordinates)
 
-        return [Step(*case, chance) for case in cases(filter(None, [drawn and drawn.where(*sure)]), landing)]
+        return [
+            CellStep(*case, chance) for case in cases(filter(None, [drawn and drawn.where(*sure)]), landing)
+        ]
 
     def _next_variable(self, scope: Scope, x: DiscreteCoordinate, update: sp.Expr) -> Ratio:
         value, fault = scope.value(update), f"{x.symbol} must stay {x.describe()}, but may leave that"
@@ -277,7 +279,7 @@ class Network:
                 changes = [
                     after.value(function) - value for function, value in zip(functions, now, strict=True)
                 ]
-            except Split as split:
+            except CaseSplit as split:
                 k = self._count_to_list(here.cell, split, values, uppers)
                 parts = _Values(values[k].least, is_alone=True), _Values(values[k].least + 1)
                 pending += ([*values[:k], part, *values[k + 1 :]] for part in parts)
@@ -285,7 +287,7 @@ class Network:
                 yield [self._mean(here, x * x if power == 2 else x, move.draws, values) for x in changes]
 
     def _count_to_list(
-        self, cell: Polyhedron, split: Split, values: list[_Values], uppers: list[Linear | None]
+        self, cell: Polyhedron, split: CaseSplit, values: list[_Values], uppers: list[Linear | None]
     ) -> int:
         """The count whose least value to take apart, unless a split of the states may settle the question."""
         of_state, weights = split.linear[: self.size + 1], split.linear[self.size + 1 :]

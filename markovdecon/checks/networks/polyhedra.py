@@ -1,7 +1,7 @@
 """Cells: the whole points of a polyhedron that lie in one residue class.
 
 A cell is held both by its faces and by its vertices and rays (Motzkin's double description), so a linear
-question needs no linear program. A question whose answer varies on a cell raises ``Split``, and ``cases``
+question needs no linear program. A question whose answer varies on a cell raises ``CaseSplit``, and ``cases``
 asks it again on the parts.
 """
 
@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 _MOST_CELLS, _MOST_RESIDUES = 4000, 64
 
 
-class Split(Exception):
+class CaseSplit(Exception):
     """The ``question`` about a ``linear`` function has one answer on each of the ``parts``."""
 
     def __init__(
@@ -154,7 +154,7 @@ class Polyhedron:
         opposite = self._tightened((-face[0] - 1, *negated(face[1:])))
         if all(dot(opposite, g) >= 0 for g in self.generators):
             return False
-        raise Split(map(self.where, (face, opposite)), Polyhedron.holds, face)
+        raise CaseSplit(map(self.where, (face, opposite)), Polyhedron.holds, face)
 
     def fractional_part(self, linear: Linear) -> Fraction:
         point = [self.fixed.get(k, r) for k, r in enumerate(self.residues)]
@@ -169,7 +169,7 @@ class Polyhedron:
                 )
                 classes = ((*before, r, *after) for r in range(self.residues[k], finer, modulus))
                 parts = (replace(self, moduli=moduli, residues=r).where(*self.faces) for r in classes)
-                raise Split(parts, Polyhedron.fractional_part, linear)
+                raise CaseSplit(parts, Polyhedron.fractional_part, linear)
         return Fraction(dot(linear, point)) % 1
 
     def point_near(self, target: Linear) -> Vector | None:
@@ -214,7 +214,7 @@ def cases(
         cell = pending.pop()
         try:
             answer = question(cell)
-        except Split as split:
+        except CaseSplit as split:
             pending += split.parts
         else:
             yield cell, answer

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from flint import fmpq_mat
 
-from markovdecon.checks.networks.kernel import Network, Step
+from markovdecon.checks.networks.kernel import CellStep, Network
 from markovdecon.checks.networks.polyhedra import Linear, Polyhedron, Vector, cases, dot, negated
 from markovdecon.checks.networks.polynomials import fraction, rational
 
@@ -45,7 +45,7 @@ def lands_in(cell: Polyhedron, rows: Rows, target: Polyhedron) -> bool:
     )
 
 
-def map_of(step: Step) -> Rows | None:
+def map_of(step: CellStep) -> Rows | None:
     """The next state as a function of the state and the counts, if that is affine."""
     size, rows = len(step.cell.moduli), list(filter(None, (x.linear() for x in step.after)))
     return (identity(size)[0], *(row[:size] for row in rows)) if len(rows) == len(step.after) else None

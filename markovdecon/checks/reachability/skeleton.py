@@ -230,7 +230,7 @@ class Skeleton:
         return found
 
 
-class Quotient:
+class FoldedGraph:
     """Every step that is possible, with each tail folded to a few nodes.
 
     What it cannot reach, nothing can.

@@ -32,7 +32,7 @@ def unused_name(name: str, symbols: Iterable[sp.Symbol]) -> str:
     return next(x for x in chain([name], (f"{name}{k}" for k in count(1))) if x not in taken)
 
 
-class Path(NamedTuple):
+class StatePath(NamedTuple):
     """States in turn: indices into the phases, rows of the real and free coordinates, and the levels."""
 
     phases: np.ndarray
@@ -65,7 +65,7 @@ class Notation(ABC):
     def written_state(self, state: State) -> WrittenState: ...
 
     @abstractmethod
-    def written_path(self, path: Path) -> np.ndarray: ...
+    def written_path(self, path: StatePath) -> np.ndarray: ...
 
     @abstractmethod
     def written_function(self, function: sp.Expr) -> sp.Expr:
@@ -200,7 +200,7 @@ class PhasedNotation(Notation):
     def written_state(self, state: State) -> WrittenState:
         return self.name_of[state.phase], state.level
 
-    def written_path(self, path: Path) -> np.ndarray:
+    def written_path(self, path: StatePath) -> np.ndarray:
         names = list(self.name_of.values())
         kind = int if all(name.is_Integer for name in names) else float
         return np.column_stack([np.array(names, dtype=kind)[path.phases], path.levels])
@@ -273,7 +273,7 @@ class CountableNotation(PhasedNotation):
     def written_state(self, state: State) -> WrittenState:
         return state.level
 
-    def written_path(self, path: Path) -> np.ndarray:
+    def written_path(self, path: StatePath) -> np.ndarray:
         return path.levels
 
     def folded(self, description: Description) -> tuple[Description, Notation]:
@@ -324,7 +324,7 @@ class HybridNotation(Notation):
     def written_state(self, state: State) -> WrittenState:
         return state.reals[0], self.layers * state.level + self.phases.index(state.phase)
 
-    def written_path(self, path: Path) -> np.ndarray:
+    def written_path(self, path: StatePath) -> np.ndarray:
         return np.column_stack([path.reals[:, 0], self.layers * path.levels + path.phases])
 
     def written_function(self, function: sp.Expr) -> sp.Expr:

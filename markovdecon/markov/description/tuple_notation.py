@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from markovdecon.errors import InputError
-from markovdecon.markov.description.notation import Notation, Path, WrittenState
+from markovdecon.markov.description.notation import Notation, StatePath, WrittenState
 from markovdecon.markov.description.process import Description
 from markovdecon.markov.description.space import (
     DiscreteCoordinate,
@@ -125,7 +125,7 @@ class TupleNotation(Notation):
         values = tuple(named[symbol] for symbol in self.order)
         return values if len(values) > 1 else values[0]
 
-    def written_path(self, path: Path) -> np.ndarray:
+    def written_path(self, path: StatePath) -> np.ndarray:
         table = np.column_stack([np.array(self.phases, dtype=float)[path.phases], path.reals, path.levels])
         columns = table[:, [self.space.symbols.index(symbol) for symbol in self.order]]
         return columns if len(self.order) > 1 else columns[:, 0]

@@ -9,7 +9,7 @@ import numpy as np
 
 from markovdecon.errors import AccuracyError, InputError
 from markovdecon.intervals.precision import working_precision
-from markovdecon.markov.description.notation import Path
+from markovdecon.markov.description.notation import StatePath
 from markovdecon.markov.description.process import Transition
 from markovdecon.markov.description.space import State
 from markovdecon.markov.lattice.form import LatticeForm
@@ -21,7 +21,9 @@ _Place = tuple[int, int]
 _HIGHEST_LEVEL = 2**62
 
 
-def sample_path(start: State, chains: Sequence[LatticeForm], word: np.ndarray, uniforms: np.ndarray) -> Path:
+def sample_path(
+    start: State, chains: Sequence[LatticeForm], word: np.ndarray, uniforms: np.ndarray
+) -> StatePath:
     """One step of ``chains[i]`` for each i in ``word``. The first of each pair of uniforms picks the move."""
     phases = chains[0].phases
     rng = np.random.default_rng((uniforms[:4, 1] * 2**53).astype(np.int64))
@@ -42,7 +44,7 @@ def sample_path(start: State, chains: Sequence[LatticeForm], word: np.ndarray, u
         target = targets[bisect_right(sums, uniform)]
         path.append(target if isinstance(target, tuple) else target())
     visited, levels = np.array(path).T
-    return Path(visited.astype(int), np.zeros((len(path), 0)), levels)
+    return StatePath(visited.astype(int), np.zeros((len(path), 0)), levels)
 
 
 def _drawing(

@@ -38,7 +38,7 @@ def reachable(chain: LatticeForm, starts: list[Point], most: int = 400) -> list[
     return pending
 
 
-class Truncation(FloatSolver):
+class LevelWindow(FloatSolver):
     """The chains on a window. A jump that would leave it stays put, and is recorded as a leak."""
 
     def __init__(self, kernels: Sequence[LatticeForm], window: Block) -> None:
@@ -101,7 +101,7 @@ def _return_time(chain: LatticeForm) -> ReturnCost | None:
     return return_cost(chain, sp.S.One, tuple(chain.levels.sides))
 
 
-def _losses(plan: Plan, grid: Truncation, reading: Reading, outside: Beyond | None) -> np.ndarray:
+def _losses(plan: Plan, grid: LevelWindow, reading: Reading, outside: Beyond | None) -> np.ndarray:
     """By how much each kind of leak can change the value."""
     height = max(np.abs(grid.values(function)).max() for function in plan.functions) or 1.0
     # In the long run, what leaks may stay away about as long as a walk takes to cross the window.
@@ -141,7 +141,7 @@ def carry_out(plan: Plan, kernels: Sequence[LatticeForm]) -> Estimate:
     while True:
         with working_precision(BITS):
             try:
-                grid = Truncation(kernels, window)
+                grid = LevelWindow(kernels, window)
             except AccuracyError:
                 if fallback is None:
                     raise

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from markovdecon.markov.stepping.boxes import (
     Basis,
-    Layer,
+    BoxLayer,
     Potential,
     Split,
     Squash,
@@ -54,11 +54,11 @@ class Control:
         return self.deviations[boxes] * distances.clip(0.8, 1e6) ** 6
 
 
-def by_layer(states: np.ndarray) -> dict[Layer, np.ndarray]:
+def by_layer(states: np.ndarray) -> dict[BoxLayer, np.ndarray]:
     """The real coordinates of the states in each layer."""
     ordered = states[np.lexsort((states[:, 1], states[:, 0]))]
     groups = np.split(ordered, 1 + np.flatnonzero(np.diff(ordered[:, :REALS], axis=0).any(axis=1)))
-    return {Layer(int(group[0, 0]), int(group[0, 1])): group[:, REALS:] for group in groups}
+    return {BoxLayer(int(group[0, 0]), int(group[0, 1])): group[:, REALS:] for group in groups}
 
 
 def median_tree(points: np.ndarray, squash: Squash, units: np.ndarray, fewest: int) -> Tree:
@@ -87,7 +87,7 @@ def _powers(axes: int) -> np.ndarray:
     return np.array([[product.count(axis) for axis in range(axes)] for product in products], dtype=np.int64)
 
 
-def _training_states(states: np.ndarray, count: int, rng: np.random.Generator) -> dict[Layer, np.ndarray]:
+def _training_states(states: np.ndarray, count: int, rng: np.random.Generator) -> dict[BoxLayer, np.ndarray]:
     """About ``count`` states, of which rare layers get more than their share."""
     groups = sorted(by_layer(states).items(), key=lambda group: -len(group[1]))[:_MOST_LAYERS]
     busiest = groups[0][0]

@@ -19,7 +19,7 @@ from markovdecon.markov.stepping.coordinates import LEVEL, PHASE, REALS
 _AS_IF_INFINITE = 1e25
 
 
-class Layer(NamedTuple):
+class BoxLayer(NamedTuple):
     phase: int
     level: int
 
@@ -94,13 +94,13 @@ class Basis(NamedTuple):
     scaling: np.ndarray
 
 
-def forest_of(trees: Mapping[Layer, Tree], phases: int, limits: np.ndarray) -> Forest:
+def forest_of(trees: Mapping[BoxLayer, Tree], phases: int, limits: np.ndarray) -> Forest:
     """Boxes are numbered layer by layer, and from below to above. ``limits`` are those of the reals."""
     splits: list[Split] = []
     links: list[tuple[int, int]] = []
-    boxes: list[tuple[Layer, np.ndarray, np.ndarray]] = []
+    boxes: list[tuple[BoxLayer, np.ndarray, np.ndarray]] = []
 
-    def add(tree: Tree, layer: Layer, lower: np.ndarray, upper: np.ndarray) -> int:
+    def add(tree: Tree, layer: BoxLayer, lower: np.ndarray, upper: np.ndarray) -> int:
         if tree is None:
             boxes.append((layer, lower, upper))
             return -len(boxes)
@@ -128,7 +128,7 @@ def _nearest(own: np.ndarray, preferred: np.ndarray, levels: np.ndarray) -> np.n
     return candidates[np.searchsorted((own[candidates][1:] + own[candidates][:-1]) / 2, levels)]
 
 
-def with_leaves(trees: Mapping[Layer, Tree], leaves: Sequence[Tree]) -> dict[Layer, Tree]:
+def with_leaves(trees: Mapping[BoxLayer, Tree], leaves: Sequence[Tree]) -> dict[BoxLayer, Tree]:
     """The trees with each box, in the order of the forest, replaced by a tree of its own."""
     remaining = iter(leaves)
 

@@ -184,7 +184,7 @@ def drawn_starts(steps: Steps, origin: Origin, count: int, rng: np.random.Genera
 
 def sample_path(
     start: State, kernels: Sequence[DescribedForm], word: np.ndarray, uniforms: np.ndarray
-) -> notation.Path:
+) -> notation.StatePath:
     """The start, and the state after one step of ``kernels[i]`` for each i in ``word``.
 
     ``uniforms`` has two variates for each step: the first picks the move, and the second the noise.
@@ -193,4 +193,4 @@ def sample_path(
     coordinates = steps.coordinates
     rows = walk(steps, coordinates.row(start), word, uniforms).states
     numbers = np.array([kernels[0].phases.index(phase) for phase in coordinates.phases])
-    return notation.Path(numbers[rows[:, PHASE].astype(int)], coordinates.reals(rows), rows[:, LEVEL])
+    return notation.StatePath(numbers[rows[:, PHASE].astype(int)], coordinates.reals(rows), rows[:, LEVEL])

@@ -18,7 +18,7 @@ from markovdecon.markov.collocation.refinement import EXTRA_ORDER, LEAST_FLOOR
 from markovdecon.markov.monte_carlo.control_variates import by_layer, median_tree
 from markovdecon.markov.monte_carlo.mixing import Settled
 from markovdecon.markov.monte_carlo.statistical import SEED, visits_along
-from markovdecon.markov.stepping.boxes import Layer, Split, Squash, Tree
+from markovdecon.markov.stepping.boxes import BoxLayer, Split, Squash, Tree
 from markovdecon.markov.stepping.coordinates import LEVEL, LEVEL_SYMBOL, REALS
 from markovdecon.markov.stepping.paths import drawn_starts
 from markovdecon.markov.stepping.steps import Origin, Steps
@@ -77,7 +77,7 @@ class BoxAttempt:
     height: float
     # By box and axis, and by the layer that lacks boxes.
     roughness: np.ndarray
-    leaks: dict[Layer, float]
+    leaks: dict[BoxLayer, float]
 
 
 def attempt(question: MeanCost, resolution: Resolution, order: int) -> BoxAttempt:
@@ -89,7 +89,7 @@ def attempt(question: MeanCost, resolution: Resolution, order: int) -> BoxAttemp
             sweep = sweeps.along(grid, question.origin, question.word)
     if not np.isfinite([sweep.value, *sweep.ahead]).all():
         raise AccuracyError("the grid is unstable")
-    roughness, leaks, scale = np.zeros((grid.boxes, grid.axes)), dict[Layer, float](), 0.0
+    roughness, leaks, scale = np.zeros((grid.boxes, grid.axes)), dict[BoxLayer, float](), 0.0
     height = max(np.ptp(sweep.ahead), *(np.abs(rows.costs).max() for rows in grid.rows))
     height = min(height, 100 * np.ptp(question.steps.cost_range or (0, np.inf)) + 1) or 1.0
     for rows, weights in zip(grid.rows, sweep.weights, strict=True):
@@ -101,7 +101,7 @@ def attempt(question: MeanCost, resolution: Resolution, order: int) -> BoxAttemp
         lost = height * np.abs(weights) * rows.leaks
         layers, which = np.unique(rows.leak_layers[lost > 0], axis=0, return_inverse=True)
         for layer, leak in zip(layers.tolist(), np.bincount(which.ravel(), lost[lost > 0]), strict=True):
-            leaks[Layer(*layer)] = leaks.get(Layer(*layer), 0.0) + leak
+            leaks[BoxLayer(*layer)] = leaks.get(BoxLayer(*layer), 0.0) + leak
     return BoxAttempt(grid, sweep, float(scale), float(height), roughness, leaks)
 
 
@@ -133,14 +133,14 @@ class FirstBoxes:
         trees = {layer: self.tree(layer) for layer in self._points}
         return Resolution(trees, self.squash, aim.tolerance / 10_000)
 
-    def tree(self, layer: Layer) -> Tree:
+    def tree(self, layer: BoxLayer) -> Tree:
         level = layer.level if any(border.has(LEVEL_SYMBOL) for border in self._borders) else 0
         if level not in self._marks:
             self._marks[level] = marks_of(self._borders, self._steps, self.squash, level)
         points = self._points.get(layer, np.zeros((0, len(self._units))))
         return _first_tree(points, self._marks[level], self.squash, self._units, self._fewest)
 
-    def layers_for(self, leaking: Layer, known: list[Layer]) -> list[Layer]:
+    def layers_for(self, leaking: BoxLayer, known: list[BoxLayer]) -> list[BoxLayer]:
         """A layer that mass has leaked into and, if it is beyond all others, a few more beyond it."""
         levels = [layer.level for layer in known]
         side = int(leaking.level > max(levels)) - int(leaking.level < min(levels))
@@ -148,7 +148,7 @@ class FirstBoxes:
             side = 0
         further = leaking.level + side * np.arange(2 + (max(levels) - min(levels)) // 4)
         least, most = self._steps.coordinates.limits[:, LEVEL]
-        return [Layer(leaking.phase, int(level)) for level in further if least <= level <= most]
+        return [BoxLayer(leaking.phase, int(level)) for level in further if least <= level <= most]
 
 
 def improved(found: BoxAttempt, layout: FirstBoxes, aim: BoxAim) -> Resolution | None:

@@ -11,7 +11,7 @@ from numpy.polynomial.legendre import legvander
 from markovdecon.markov.quadrature import gauss_rule
 from markovdecon.markov.stepping.boxes import (
     Basis,
-    Layer,
+    BoxLayer,
     Potential,
     Split,
     Squash,
@@ -31,7 +31,7 @@ _FAR_HALF_WIDTH = 4e-4
 class Resolution:
     """The boxes of each layer, and the mass of the noise's tails that may be left out."""
 
-    trees: Mapping[Layer, Tree]
+    trees: Mapping[BoxLayer, Tree]
     squash: Squash
     floor: float
 

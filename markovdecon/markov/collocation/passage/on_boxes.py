@@ -23,7 +23,6 @@ from markovdecon.markov.collocation.boxes.windows.search import (
     WindowSearch,
 )
 from markovdecon.markov.collocation.boxes.windows.window import Side, Window
-from markovdecon.markov.collocation.passage.question import Passage
 from markovdecon.markov.collocation.passage.simplifying import simplified
 from markovdecon.markov.collocation.refinement import (
     LEAST_FLOOR,
@@ -34,6 +33,7 @@ from markovdecon.markov.description.process import Description
 from markovdecon.markov.form import DescribedForm
 from markovdecon.markov.graphs import can_reach
 from markovdecon.markov.monte_carlo.statistical import SEED
+from markovdecon.markov.passage import Passage
 from markovdecon.markov.stepping.coordinates import LEVEL
 from markovdecon.results.estimate import Estimate
 

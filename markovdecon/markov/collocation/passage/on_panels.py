@@ -24,12 +24,12 @@ from markovdecon.markov.collocation.panels.gauges import has_moving_atoms
 from markovdecon.markov.collocation.panels.increments import HybridIncrements
 from markovdecon.markov.collocation.panels.refinement import PanelRefinement, core_levels
 from markovdecon.markov.collocation.passage import on_boxes
-from markovdecon.markov.collocation.passage.question import Passage
 from markovdecon.markov.collocation.refinement import MayBeInfinite
 from markovdecon.markov.drift import escape_by, tails_below
 from markovdecon.markov.graphs import can_reach
 from markovdecon.markov.grids import Grid
 from markovdecon.markov.on_spans import on_span
+from markovdecon.markov.passage import Passage
 from markovdecon.markov.plans import NO_STEPS, Plan, Reading, repeated
 from markovdecon.markov.recurrence import departures, returning
 from markovdecon.markov.spans import FAR, PROOF_BITS, Block, Tail

@@ -11,10 +11,10 @@ from typing import TypeVar
 import numpy as np
 import sympy as sp
 
-from markovdecon.markov.collocation.passage.question import Passage
 from markovdecon.markov.collocation.refinement import LEAST_FLOOR
 from markovdecon.markov.description.process import Description, Transition
 from markovdecon.markov.description.space import RealCoordinate
+from markovdecon.markov.passage import Passage
 from markovdecon.markov.quadrature import gauss_points
 from markovdecon.symbolic.arrays import array_function
 from markovdecon.symbolic.exponentials import Held

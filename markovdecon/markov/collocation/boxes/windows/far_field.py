@@ -26,7 +26,7 @@ from markovdecon.markov.drift import escape_by, tails_below
 from markovdecon.markov.line import LineIncrements, as_line
 from markovdecon.markov.recurrence import departures, growing_templates, supermartingales
 from markovdecon.markov.spans import PROOF_BITS
-from markovdecon.markov.stepping.boxes import Layer, Split, Squash, Tree
+from markovdecon.markov.stepping.boxes import BoxLayer, Split, Squash, Tree
 from markovdecon.markov.stepping.coordinates import LEVEL, LEVEL_SYMBOL, PHASE, REALS
 from markovdecon.markov.stepping.form import MapForm
 from markovdecon.markov.stepping.landings import quadrature
@@ -219,11 +219,11 @@ class _Ladder:
         """From each state of a rung: the chances of a stop, and of a leap to the middle or the far side."""
         (column, sign), steps = self._side, self._process.steps
         low, high = self._windows.centre[column] + self._windows.unit[column] * np.array([-1, 1])
-        trees: dict[Layer, Tree] = {
-            Layer(0, 0): Split(column - REALS, low, None, Split(column - REALS, high, None, None))
+        trees: dict[BoxLayer, Tree] = {
+            BoxLayer(0, 0): Split(column - REALS, low, None, Split(column - REALS, high, None, None))
         }
         if column == LEVEL:
-            trees = dict.fromkeys(Layer(0, int(level)) for level in (low - 1, low, high, high + 1))
+            trees = dict.fromkeys(BoxLayer(0, int(level)) for level in (low - 1, low, high, high + 1))
         plain = Squash(*np.zeros((2, len(steps.coordinates.charts))))
         mesh = BoxMesh(steps, Resolution(trees, plain, LEAST_FLOOR), np.zeros(1))
         rule = quadrature(self._process.noise, 5, 10, LEAST_FLOOR, 1e-13)

@@ -11,7 +11,7 @@ import sympy as sp
 from markovdecon.errors import AccuracyError
 from markovdecon.markov.collocation.boxes.borders import all_borders, atoms_of, marks_of
 from markovdecon.markov.collocation.boxes.mesh import Resolution
-from markovdecon.markov.stepping.boxes import Layer, Split, Squash, Tree, forest_of, with_leaves
+from markovdecon.markov.stepping.boxes import BoxLayer, Split, Squash, Tree, forest_of, with_leaves
 from markovdecon.markov.stepping.coordinates import LEVEL, LEVEL_SYMBOL, PHASE, REALS
 from markovdecon.markov.stepping.steps import Steps
 
@@ -113,7 +113,7 @@ class Windows:
         # One more level on each side catches all that leaves there.
         lowest, highest = (ends[:, LEVEL] + [-1, 1]).clip(*self.limits[:, LEVEL]).astype(int).tolist()
         phases = len(self._steps.coordinates.phases)
-        layers = (Layer(phase, level) for level in range(lowest, highest + 1) for phase in range(phases))
+        layers = (BoxLayer(phase, level) for level in range(lowest, highest + 1) for phase in range(phases))
         trees = {layer: window.trees.get(layer) for layer in layers}
         forest, leaves = forest_of(trees, phases, self.limits[:, REALS:]), list[Tree]()
         cuts = {level: self._cuts(ends, level) for level in range(lowest, highest + 1)}
@@ -121,7 +121,7 @@ class Windows:
         for (phase, level), lower, upper in zip(
             forest.layers.tolist(), forest.lower, forest.upper, strict=True
         ):
-            is_new = trees[Layer(phase, level)] is None
+            is_new = trees[BoxLayer(phase, level)] is None
             leaves.append(_cut(lower, upper, cuts[level], np.where(is_new, self.limits[0, REALS:], np.nan)))
         return replace(window, trees=with_leaves(trees, leaves), ends=ends)
 
