@@ -11,7 +11,6 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import argparse
 import compileall
 import multiprocessing
-import resource
 import tempfile
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -240,7 +239,8 @@ def tandem_queue(side):
 def solve_tandem_queue(side):
     queue = tandem_queue(side)
     seconds, mean = once(lambda: queue.stationary().expect(queue.symbols[0]))
-    return seconds, mean, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # Linux's figure for this program alone; ru_maxrss would count the parent's memory too.
+    return seconds, mean, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 @row
