@@ -95,16 +95,17 @@ def sparse_lu_law(matrix):
     return law / law.sum()
 
 
-def storm_tandem(side, folder):
+def storm_tandem(side, rates, folder):
     """A function that explores a tandem queue with two buffers of so many places, and one that solves it."""
     import stormpy
 
     top, path = side - 1, folder / f"tandem{side}.pm"
+    arrival, first, second = (f"{rate}/{sum(rates)}" for rate in rates)
     serves = f"(i > 0 & j < {top})"
     path.write_text(
         f"dtmc\nmodule tandem\n i : [0..{top}] init 0;\n j : [0..{top}] init 0;\n"
-        f" [] true -> 1/3 : (i' = min(i + 1, {top})) + 1/3 : (j' = max(j - 1, 0))"
-        f" + 1/3 : (i' = {serves} ? i - 1 : i) & (j' = {serves} ? j + 1 : j);\n"
+        f" [] true -> {arrival} : (i' = min(i + 1, {top})) + {second} : (j' = max(j - 1, 0))"
+        f" + {first} : (i' = {serves} ? i - 1 : i) & (j' = {serves} ? j + 1 : j);\n"
         'endmodule\nrewards "first" true : i; endrewards\n'
     )
     program = stormpy.parse_prism_program(str(path))

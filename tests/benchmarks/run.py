@@ -228,16 +228,19 @@ def sparse_law():
         report(f"invariant law, {name} / sparse LU", ours, theirs, 1, np.allclose(found, truth, 1e-10, 0))
 
 
-def tandem_queue(side):
-    """Arrivals and services are alike likely, so all the states matter."""
+def tandem_queue(side, rates):
+    """Two buffers of so many places, with the rates of arrivals and of the two services."""
     (i, j), top = sp.symbols("i j", integer=True), side - 1
     served = sp.Piecewise((1, (i > 0) & (j < top)), (0, True))
     moves = [{i: sp.Min(i + 1, top), j: j}, {i: i - served, j: j + served}, {j: sp.Max(j - 1, 0)}]
-    return md.RandomMap([(sp.Rational(1, 3), move) for move in moves], ranges={i: (0, top), j: (0, top)})
+    chances = (sp.Rational(rate, sum(rates)) for rate in rates)
+    return md.RandomMap(list(zip(chances, moves, strict=True)), ranges={i: (0, top), j: (0, top)})
 
 
-def solve_tandem_queue(side):
-    queue = tandem_queue(side)
+def solve_tandem_queue(side, rates):
+    """The seconds, once all is compiled; the mean of the first queue; and the peak of memory in kilobytes."""
+    small, queue = tandem_queue(100, rates), tandem_queue(side, rates)
+    small.stationary().expect(small.symbols[0])
     seconds, mean = once(lambda: queue.stationary().expect(queue.symbols[0]))
     # Linux's figure for this program alone; ru_maxrss would count the parent's memory too.
     return seconds, mean, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
@@ -245,30 +248,25 @@ def solve_tandem_queue(side):
 
 @row
 def exploration():
-    with tempfile.TemporaryDirectory() as folder:
-        storm = {side: peers.storm_tandem(side, Path(folder)) for side in (400, 1000)}
-    for side, (explore, solve) in storm.items():
-        name, explorer = (
-            f"tandem queue, {side**2:,} states",
-            Explorer([unwrapped(tandem_queue(side)).description]),
-        )
+    # With equal rates all the states matter, and Storm takes many minutes to solve even the smaller queue.
+    for side, rates, most_units in [(400, (1, 2, 3), None), (400, (1, 1, 1), 5), (1000, (1, 1, 1), 60)]:
+        with tempfile.TemporaryDirectory() as folder:
+            explore, solve = peers.storm_tandem(side, rates, Path(folder))
+        name = f"tandem {rates}, {side**2:,} states"
+        explorer = Explorer([unwrapped(tandem_queue(side, rates)).description])
         empty = np.zeros((1, explorer.coordinates.width))
         (ours, found), (theirs, model) = in_turns(
             partial(explorer.explore, empty[:0], empty, side**2, 0.0), explore, rounds=2
         )
         report(f"{name}, explored / Storm", ours, theirs, 0.2, found.expanded == model.nr_states)
-        # A new process shows the memory of this work alone.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            ours, mean, kilobytes = process.submit(solve_tandem_queue, side).result()
+            ours, mean, kilobytes = process.submit(solve_tandem_queue, side, rates).result()
         report_width(f"{name}, solved in {kilobytes / 2**20:.1f} GB", mean, 1e-9)
-        # On the larger queue Storm takes many minutes.
-        if side == 400:
-            theirs, rough = once(partial(solve, model))
-            report(
-                f"{name}, explored and solved / Storm", ours, theirs, 5, abs(rough / mean.value - 1) < 1e-4
-            )
+        if most_units:
+            report_in_units(f"{name}, explored and solved", ours, most_units)
         else:
-            report_in_units(f"{name}, explored and solved", ours, 60)
+            theirs, rough = once(partial(solve, model))
+            report(f"{name}, solved / Storm", ours, theirs, 5, abs(rough / mean.value - 1) < 1e-4)
 
 
 @row
