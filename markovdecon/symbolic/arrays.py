@@ -132,6 +132,8 @@ def _with_float_constants(node: sp.Basic) -> sp.Basic:
         small = node.is_Rational and max(abs(node.p), node.q) < 2**53
         if small or node.is_infinite:
             return node
+        if any(power.base.is_negative and power.exp.is_integer is False for power in node.atoms(sp.Pow)):
+            return sp.nan
         with suppress(ValueError):
             return rounded if (rounded := node.evalf(20)).is_Number else node
         return sp.nan

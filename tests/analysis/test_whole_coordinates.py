@@ -116,3 +116,10 @@ def test_a_late_decision_is_compared_with_the_input_that_a_coordinate_holds():
     made = derivation.Decision(sp.nan, earlier, {sp.S.Zero: 1 - chance, sp.S.One: chance})
     cost = made.cost(lambda decided, sent: sp.Integer(int(decided != sent)), (sp.S.Zero, sp.S.One))
     assert [cost.subs(earlier, u) for u in (0, 1)] == [chance, 1 - chance]
+
+
+@pytest.mark.deep
+def test_errors_that_are_merely_rare_are_not_called_slow():
+    system = md.System(md.CorrelatedChannel(0.25, -0.5), md.FIR([1, 0.5]), md.IIDSource([-1, 1]))
+    with pytest.raises(md.AccuracyError, match="too rare"):
+        md.analyze(md.OneState(system)).error_variance()

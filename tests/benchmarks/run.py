@@ -266,7 +266,7 @@ def exploration():
             report_in_units(f"{name}, explored and solved", ours, most_units)
         else:
             theirs, rough = once(partial(solve, model))
-            report(f"{name}, solved / Storm", ours, theirs, 5, abs(rough / mean.value - 1) < 1e-4)
+            report(f"{name}, solved / Storm", ours, theirs, None, abs(rough / mean.value - 1) < 1e-4)
 
 
 @row

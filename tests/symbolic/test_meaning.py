@@ -136,3 +136,9 @@ def test_a_function_outside_the_table_is_unknown_and_is_refused_by_name():
     for evaluate in (in_numpy, in_generated_code):
         with pytest.raises(AnalysisError, match="mystery"):
             evaluate(sp.Function("mystery")(x), 0, 0)
+
+
+def test_a_constant_that_is_not_real_is_undefined_in_numpy():
+    x = sp.Symbol("x", real=True)
+    root = sp.Mod(sp.S(-1) ** sp.Rational(1, 49), sp.Rational(1, 3), evaluate=False)
+    assert math.isnan(array_function(x + root, (x,))(1.0))
