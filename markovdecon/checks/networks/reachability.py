@@ -19,9 +19,9 @@ from markovdecon.symbolic.time_limits import remembered
 # The paths of one proof, the steps looked at for each, and the roots tried.
 _MOST_PATHS, _MOST_TRIED, _MOST_ROOTS = 600, 4000, 24
 # The steps looked at in all, which take a few seconds. A path between the roots may take as many.
-_MOST_WORK = 400_000
-# Checking a step on a cell takes about as long as looking at so many.
-_WORK_OF_A_CHECK = 60
+_MOST_WORK = 800_000
+# Checking a step on a cell counts as looking at so many, which leaves room for a cycle of 100 steps.
+_WORK_OF_A_CHECK = 20
 # So far out, a short path meets no face that it need not meet.
 _DEPTH = 10**6
 

@@ -52,7 +52,7 @@ def unproved_validity(chain: LatticeForm) -> str | None:
             for level in (side * (tails[-1].start + int(1.3**k)) for k in range(160)):
                 if not (chain.parameters or chain.has_unknowns):
                     chain.check_level(level)
-        assumptions += _assumptions_on(chain, chain.levels.between(tails))
+        assumptions += _assumptions_on(chain, chain.levels.between(tails), bool(assumptions))
         return next(iter([*assumptions, *_assumed_totals(chain)]), None)
 
 
@@ -76,16 +76,23 @@ def refuse_for_all_parameters(chain: LatticeForm) -> None:
                 raise InputError(f"{place}, the jumps' probabilities add up to {total}, more than 1")
 
 
-def _assumptions_on(chain: LatticeForm, core: Block) -> Iterator[str]:
-    """Bisect the levels. Single ones are evaluated, which finds a witness if there is one."""
+def _assumptions_on(chain: LatticeForm, core: Block, has_assumed: bool) -> Iterator[str]:
+    """Bisect the levels. Single ones are evaluated, which finds a witness if there is one.
+
+    Only the first assumption is told, so after it no level needs a proof of its own.
+    """
     pending = [core]
     for _ in range(_MOST_BLOCKS):
         if not pending:
             return
         block = pending.pop()
         if block.size <= _SHORT_BLOCK:
-            found = ((level, _assumption(chain, Block(level, level))) for level in block.levels())
-            yield from (f"{assumed} at {chain.level} = {level}" for level, assumed in found if assumed)
+            for level in block.levels():
+                if has_assumed and not (chain.parameters or chain.has_unknowns):
+                    chain.check_level(level)
+                elif assumed := _assumption(chain, Block(level, level)):
+                    has_assumed = True
+                    yield f"{assumed} at {chain.level} = {level}"
         elif assumed := _assumption(chain, block):
             if chain.parameters or chain.has_unknowns:
                 yield assumed
