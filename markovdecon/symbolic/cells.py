@@ -48,7 +48,10 @@ def _at_point(expression: sp.Basic, symbol: sp.Symbol, point: sp.Expr) -> sp.Bas
         parts = [part.subs(symbol, point) for part in node.args]
         return node.func(*(sp.simplify(x) if x.is_number and not x.is_comparable else x for x in parts))
 
-    return expression.replace(lambda node: isinstance(node, sp.Min | sp.Max), settled).subs(symbol, point)
+    try:
+        return expression.replace(lambda node: isinstance(node, sp.Min | sp.Max), settled).subs(symbol, point)
+    except ZeroDivisionError:
+        raise AnalysisError(f"{expression} has a remainder modulo 0 at {symbol} = {point}") from None
 
 
 @lru_cache(maxsize=4096)

@@ -10,6 +10,7 @@ from markovdecon.compiled.jitting import compiled
 from markovdecon.compiled.scalar_code import ScalarCode, constant_values
 from markovdecon.errors import AnalysisError
 from markovdecon.symbolic.arrays import array_function
+from markovdecon.symbolic.cells import Cell
 from markovdecon.symbolic.conditions import known_sign
 from markovdecon.symbolic.direct import MP, Point
 from markovdecon.symbolic.functions import Shape, is_continuous, is_defined, is_smooth, shape_in
@@ -142,3 +143,13 @@ def test_a_constant_that_is_not_real_is_undefined_in_numpy():
     x = sp.Symbol("x", real=True)
     root = sp.Mod(sp.S(-1) ** sp.Rational(1, 49), sp.Rational(1, 3), evaluate=False)
     assert math.isnan(array_function(x + root, (x,))(1.0))
+
+
+def test_a_huge_index_is_not_taken_to_be_whole():
+    with pytest.raises(AnalysisError, match="whole"):
+        Point({d: 20, x: -1}).value(sp.binomial(x, sp.cosh(d**2)))
+
+
+def test_a_remainder_modulo_zero_at_the_end_of_a_cell_is_no_crash():
+    with pytest.raises(AnalysisError, match="modulo 0"):
+        Cell(x, sp.S.One, sp.S.One).resolve(sp.Mod(x / 3, x - 1))
