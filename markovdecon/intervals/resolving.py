@@ -41,6 +41,9 @@ def resolved(node: sp.Basic, known: dict[sp.Symbol, Range], arithmetic: Ranges) 
     if sp.nan in parts:
         return sp.nan if isinstance(node, sp.Expr) else node
     if isinstance(node, Relational):
+        # sympy writes ∞ for some poles, such as atanh(1), and would then compare that.
+        if any(part.has(sp.oo, -sp.oo) for part in parts) and not node.has(sp.oo, -sp.oo):
+            return node
         truths = {
             node.func(sign, 0) for sign in signs(sp.expand(parts[0] - parts[1]).as_content_primitive()[1])
         }

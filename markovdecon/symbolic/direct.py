@@ -35,8 +35,8 @@ _LONGEST_ARGUMENT_BITS = 2**14
 
 
 def _binomial(n: Real, k: Real) -> Real:
-    if n < 0 and MP.mag(k) > MP.prec // 2:
-        raise AnalysisError("too few digits are kept to tell whether a binomial's lower index is whole")
+    if max(MP.mag(n), MP.mag(k)) > MP.prec // 2:
+        raise AnalysisError("a binomial's indices are too large to tell whether they are whole, or differ")
     if MP.isint(k):
         return MP.binomial(n, k) if k >= 0 else MP.zero
     return MP.gamma(n + 1) * MP.rgamma(k + 1) * MP.rgamma(n - k + 1)

@@ -9,6 +9,8 @@ import sympy as sp
 from markovdecon.compiled.jitting import compiled
 from markovdecon.compiled.scalar_code import ScalarCode, constant_values
 from markovdecon.errors import AnalysisError
+from markovdecon.intervals.ranges import Ranges, between
+from markovdecon.intervals.resolving import resolved
 from markovdecon.symbolic.arrays import array_function
 from markovdecon.symbolic.cells import Cell
 from markovdecon.symbolic.conditions import known_sign
@@ -153,3 +155,13 @@ def test_a_huge_index_is_not_taken_to_be_whole():
 def test_a_remainder_modulo_zero_at_the_end_of_a_cell_is_no_crash():
     with pytest.raises(AnalysisError, match="modulo 0"):
         Cell(x, sp.S.One, sp.S.One).resolve(sp.Mod(x / 3, x - 1))
+
+
+def test_a_huge_index_is_not_taken_for_its_neighbour():
+    with pytest.raises(AnalysisError, match="too large"):
+        Point({x: 800, d: 1}).value(sp.binomial(sp.factorial(x), d))
+
+
+def test_a_pole_that_sympy_calls_infinite_decides_no_comparison():
+    comparison = sp.Ne(sp.atanh(sp.Min(1, d)), d)
+    assert resolved(comparison, {d: between(5, 9)}, Ranges()) not in (sp.true, sp.false)
