@@ -105,7 +105,9 @@ class Generator:
         while True:
             self.leaves = self.random.choice([[WHOLES], [WHOLES], [REALS[:8]], [WHOLES, REALS]])
             # sympy refuses some, such as a comparison of what it knows to be complex.
-            with suppress(TypeError, ValueError, ZeroDivisionError, RecursionError, NotImplementedError):
+            with suppress(
+                AttributeError, TypeError, ValueError, ZeroDivisionError, RecursionError, NotImplementedError
+            ):
                 depth = self.random.choice([1, 2, 2, 3])
                 formula = self.formula(depth, kind) if kind else self.condition(depth)
                 if _is_usable(formula) and (kind is None or formula.has(kind)):
